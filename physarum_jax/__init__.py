@@ -1,0 +1,48 @@
+"""A batched, certified and differentiable ODE engine for the Physarum dynamics."""
+
+import importlib
+from typing import Any
+
+from . import random, responses, schedules
+from .convergence import convergence_time
+from .dynamics import Dynamics, MinimumRisk, NonUniform, Refined, Uniform
+from .euler import Iterates, euler
+from .lyapunov import flow, lyapunov, lyapunov_rate
+from .problem import Problem
+from .results import ConvergenceTimes, Solution, Trajectory
+from .simulate import simulate
+from .solve import solve
+from .status import Status
+
+__all__ = [
+    "ConvergenceTimes",
+    "Dynamics",
+    "Iterates",
+    "MinimumRisk",
+    "NonUniform",
+    "Problem",
+    "Refined",
+    "Solution",
+    "Status",
+    "Trajectory",
+    "Uniform",
+    "convergence_time",
+    "euler",
+    "flow",
+    "lyapunov",
+    "lyapunov_rate",
+    "random",
+    "responses",
+    "schedules",
+    "simulate",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These bring in heavy libraries, so they load on first use.
+    if name in ("experiments", "formats", "plot", "study"):
+        return importlib.import_module(f".{name}", __name__)
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("physarum-jax")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,81 @@
+"""When the dynamics first meets each of several gaps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import precision, settings
+from .dynamics import Dynamics
+from .integrate import engine
+from .integrate.plan import Goal, Outcome, Plan, make_plan
+from .member import Member, gather, refuse_zero_costs
+from .precision import is_traced
+from .problem import Problem
+from .results import ConvergenceTimes
+from .status import Status
+
+
+def convergence_time(
+    problem: Problem,
+    dynamics: Dynamics | None,
+    gaps: Any,
+    *,
+    x0: Any = None,
+    tol: Any = None,
+    max_steps: int = 100_000,
+    max_time: Any = settings.MAX_TIME,
+    solver: Any = None,
+    linear_solver: str = "auto",
+    backend: str = "auto",
+) -> ConvergenceTimes:
+    """The first time at which the certificate holds at each of `gaps`, in one pass from t = 0.
+
+    Each crossing is located within its step. A member that meets a limit first is censored: its
+    time is `inf`, and `stop_time` says how far it got. `time` is differentiable.
+
+    Args:
+        problem: A (..., n, m), b (..., n) and positive c (..., m).
+        dynamics: Its batch axes broadcast against the problem's.
+        gaps: Shape (k,), in any order.
+        x0: Shape (..., m), by default ones.
+        tol: The error allowed in each step of ln x; by default it follows the smallest gap.
+        max_steps: The most steps that one member may try.
+        max_time: The time at which to give up.
+        solver: Any diffrax solver, in place of the Rosenbrock method.
+        linear_solver: "auto", "cholesky", "cg" or "sparse".
+        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+    """
+    refuse_zero_costs(problem)
+    gaps = settings.checked_gap(gaps, "gaps", vector=True)
+    order = (-gaps).argsort()
+    least, m = gaps.min(), getattr(problem, "m", 1)
+    if tol is None:
+        tol = settings.at_least(settings.at_most(0.1 * least, 1e-6), 10 * precision.current().smallest_tol)
+    member, _ = gather(
+        problem,
+        dynamics,
+        np.ones(m) if x0 is None else x0,
+        marks=gaps[order],
+        tolerance=settings.checked_tolerance(tol),
+        floor=settings.floor_for(settings.at_most(1e-2 * least / m, 1e-9)),
+        end=settings.checked_max_time(max_time),
+    )
+    member, plan = make_plan(member, Goal.CROSS, solver, linear_solver, max_steps, backend)
+    rows, *summary = engine.run(plan, member, _tabulated)
+    if is_traced(member):
+        from .sensitivity.crossing import differentiable
+
+        rows[0] = differentiable(plan, member, rows[0])
+    if is_traced(order) or (order != np.arange(len(gaps))).any():
+        rows = [row[..., order.argsort()] for row in rows]
+    return ConvergenceTimes(precision.as_real(gaps, "gaps"), *rows, *summary)
+
+
+def _tabulated(plan: Plan, member: Member, outcome: Outcome, in_kernel: bool) -> tuple[Any, ...]:
+    time, objective, bound, steps = jnp.moveaxis(outcome.first, -1, 0)
+    void = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.INVALID)
+    objective, bound = (jnp.where(void[..., None], jnp.nan, v) for v in (objective, bound))
+    rows: list[Array] = [time, objective, bound, steps.astype(jnp.int32)]
+    return rows, outcome.status, outcome.time, jnp.where(void, jnp.nan, outcome.max_rate)

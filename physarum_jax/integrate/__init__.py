@@ -1,0 +1,1 @@
+"""Integration: the diffrax solver, stopping, and batches over cores and devices."""

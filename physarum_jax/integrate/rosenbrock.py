@@ -1,0 +1,145 @@
+"""A Rosenbrock method for the Physarum dynamics, as a diffrax solver.
+
+With M = A diag(x/c) Aᵀ and ρ = ∂r/∂s, the Jacobian -diag(ρ/c) Aᵀ M⁻¹ A diag(e^u s) has rank n. By
+the Woodbury identity, I - γhJ is inverted by one more energy solve, with other conductances.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from ..sparse import product, times
+from ..system import Edges, State, System
+from .tableau import RODAS4, Tableau, padded
+
+# A rate that reads x adds a term to J that Woodbury does not cover. Each correction for it gains
+# one order in h, so three restore the order of RODAS4.
+_CORRECTIONS = 3
+
+
+class CubicInterpolation(diffrax.AbstractLocalInterpolation):
+    t0: Scalar
+    t1: Scalar
+    y0: Edges
+    y1: Edges
+    curvature: Float[Array, "2 m"]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Edges:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        theta = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
+        bend = (1 - theta) * (self.curvature[0] + theta * self.curvature[1])
+        return self.y0 + theta * (self.y1 - self.y0 + bend)
+
+
+class Rosenbrock(diffrax.AbstractAdaptiveSolver):
+    """Its `args` are a `System`, whose structure it uses in place of the term.
+
+    Attributes:
+        tableau: The method.
+        averaged: Whether each step sees a schedule's mean over that step.
+    """
+
+    tableau: Tableau = eqx.field(static=True, default=RODAS4)
+    averaged: bool = eqx.field(static=True, default=False)
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., CubicInterpolation]] = CubicInterpolation
+
+    def order(self, terms: Any) -> int:
+        return self.tableau.order
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Edges, args: System) -> State:
+        return args.state(y0)
+
+    def func(self, terms: Any, t0: Any, y0: Edges, args: System) -> Edges:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Edges, args: System, solver_state: State, made_jump: Any
+    ) -> tuple[Edges, Edges, dict[str, Array], State, Any]:
+        system, start, method, h = args, solver_state, self.tableau, t1 - t0
+        if self.averaged:
+            system = eqx.tree_at(lambda s: s.dynamics, system, system.dynamics.averaged(t0, h))
+        # Derivatives treat the sign of each slope as fixed through the step; see _turning.
+        sign = jnp.where(system.directed | (start.slope >= 0), 1, -1).astype(y0.dtype)
+
+        def rate(t: Scalar, grown: Edges, slope: Edges) -> Edges:
+            stress = _with_derivative_of(system.stress(slope), sign * slope)
+            return system.rate(t, grown, stress)
+
+        first, drift = jax.jvp(lambda t: rate(t, start.grown, start.slope), (t0,), (jnp.ones_like(t0),))
+        invert = _shifted_inverse(system, start, lambda x, s: rate(t0, x, s), method.gamma * h)
+
+        stages = len(method.nodes)
+        points = padded((*method.a[1:], method.weights), stages)
+        moves = (points != padded(method.a, stages)).any(axis=1)
+        rows = (padded(method.c, stages), method.drift, points, (*method.nodes[1:], 1))
+        table = (np.arange(stages), moves, *(np.asarray(row, y0.dtype) for row in rows))
+
+        def stage(carry: tuple, row: tuple) -> tuple[tuple, None]:
+            k, r, state = carry
+            index, moved, c, d, point, node = row
+            k = k.at[index].set(invert(method.gamma * (h * (r + d * h * drift) + product(c, k))))
+
+            def advance() -> tuple[Edges, State]:
+                there = system.state(y0 + product(point, k))
+                return rate(t0 + node * h, there.grown, there.slope), there
+
+            return (k, *(advance() if moves.all() else jax.lax.cond(moved, advance, lambda: (r, state)))), None
+
+        (k, _, end), _ = jax.lax.scan(stage, (jnp.zeros((stages, *y0.shape), y0.dtype), first, start), table)
+        sums = product(padded((method.weights, method.errors, *method.dense), stages).astype(y0.dtype), k)
+        y1 = y0 + sums[0]
+        if not system.directed:
+            y1, end = _turning(system, t1, h, y1, start, end)
+        # A failed solve at the end of the step must reject it too.
+        error = sums[1] + 0 * jax.lax.stop_gradient(end.slope)
+        return y1, error, {"y0": y0, "y1": y1, "curvature": sums[2:]}, end, diffrax.RESULTS.successful
+
+
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    return jax.lax.stop_gradient(value) + (other - jax.lax.stop_gradient(other))
+
+
+def _shifted_inverse(
+    system: System, start: State, rate: Callable[[Edges, Edges], Edges], scale: Scalar
+) -> Callable[[Edges], Edges]:
+    """v ↦ (I - scale·J)⁻¹ v"""
+    grown, slope = start.grown, start.slope
+    _, gain = jax.jvp(lambda s: rate(grown, s), (slope,), (jnp.ones_like(slope),))
+    solve = system.inverse(grown * (1 + scale * gain * slope) + system.floor)
+
+    def woodbury(v: Edges) -> Edges:
+        return v - scale * gain * system.slope(solve(times(system.rows.A, grown * slope * v)))
+
+    def corrected(v: Edges) -> Edges:
+        def correct(_: int, k: Edges) -> Edges:
+            return woodbury(v + scale * jax.jvp(lambda x: rate(x, slope), (grown,), (grown * k,))[1])
+
+        return jax.lax.fori_loop(0, _CORRECTIONS + 1, correct, jnp.zeros_like(v))
+
+    return corrected if system.dynamics.depends_on_state else woodbury
+
+
+def _turning(
+    system: System, t: Scalar, h: Scalar, u: Edges, start: State, end: State
+) -> tuple[Edges, State]:
+    """Leave the values alone, but mend their derivatives where a flow turned round in this step.
+
+    The derivative of |s| jumps there, which would cost a gradient O(h). For a slope linear in time,
+    the mean of |s| exceeds that of sign(s0)·s by s1² / |s1 - s0|, and that term is added here.
+    """
+    turned = start.slope * end.slope < 0
+    after = jnp.where(turned, jnp.abs(end.slope), 1)
+    excess = after**2 / jnp.where(turned, jnp.abs(end.slope - start.slope), 1)
+    rise = system.rate(t, end.grown, after) - system.rate(t, end.grown, jnp.zeros_like(after))
+    term = jnp.where(turned, h * jax.lax.stop_gradient(rise / after) * excess, 0)
+    nothing = term - jax.lax.stop_gradient(term)
+    return u + nothing, end._replace(grown=end.grown * (1 + nothing))

@@ -1,0 +1,47 @@
+"""A chunk of members on one device, in rounds between which the finished ones leave."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..batch import over_batch, take
+from ..member import Member
+from ..status import RUNNING, Status
+from . import single
+from .plan import Goal, Outcome, Plan
+
+_ROUND = 8  # steps
+
+
+def run_chunk(plan: Plan, chunk: Member, width: int, count: Int[Array, ""]) -> Outcome:
+    """Integrate the first `count` members of a chunk, `width` at a time; the rest are padding.
+
+    The whole loop stays on the device, so the host waits once for each chunk.
+    """
+    (size,) = chunk.batch_shape
+    if plan.goal == Goal.TRACE:
+
+        def group(indices: Array) -> Outcome:
+            return over_batch(lambda member: single.trace(plan, member), take(chunk, indices))
+
+        groups = jax.lax.map(group, jnp.arange(size).reshape(-1, width))
+        return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), groups)
+
+    systems, progress = over_batch(lambda member: single.begin(plan, member), chunk)
+    status = jnp.where(jnp.arange(size) < count, progress.watch.status, Status.INVALID)
+    progress = progress._replace(watch=progress.watch._replace(status=status.astype(jnp.int32)))
+
+    def play_round(progress: single.Progress) -> single.Progress:
+        slots = jnp.argsort(progress.watch.status != RUNNING, stable=True)[:width]
+
+        def advance(member: Member, *state: Any) -> single.Progress:
+            return single.advance(plan, member, *state, steps=_ROUND)
+
+        playing = jax.tree.map(lambda a: a[slots], (systems, progress))
+        played = over_batch(advance, take(chunk, slots), *playing)
+        return jax.tree.map(lambda a, new: a.at[slots].set(new), progress, played)
+
+    progress = jax.lax.while_loop(lambda p: (p.watch.status == RUNNING).any(), play_round, progress)
+    return over_batch(lambda *state: single.conclude(plan, *state), chunk, systems, progress)

@@ -1,0 +1,220 @@
+// What an integration is for: when a member stops, and what it leaves behind.
+// integrate/monitor.py and integrate/single.py define the same.
+#pragma once
+
+#include "stepper.h"
+
+namespace physarum {
+
+template <class L, class Matrix>
+struct GoalBase {
+  PHYSARUM_LANES(L);
+  using Step = Stepper<L, Matrix>;
+  System<L, Matrix>& system;
+  const Call<T>& call;
+  const int m;
+  Step stepper;
+
+  GoalBase(System<L, Matrix>& system, bool averaged)
+      : system(system), call(system.call), m(system.m), stepper(system, averaged) {}
+
+  V stop(const Group<L>& g) const { return g.is->end; }
+
+  static Mask running(const Group<L>& g) {
+    Mask lanes = g.is->status == T(kRunning);
+    for (int lane = 0; lane < L::kWidth; ++lane)
+      if (g.member[lane] < 0) lanes[lane] = 0;
+    return lanes;
+  }
+
+  // Each lane's next gap or save time, or NaN when it has none left.
+  V next_mark(const Group<L>& g) const {
+    V mark = L::all(L::kNaN);
+    for (int lane = 0; lane < L::kWidth; ++lane)
+      if (g.member[lane] >= 0 && g.is->mark[lane] < call.marks.size)
+        mark[lane] = call.marks[g.member[lane]][int64_t(g.is->mark[lane])];
+    return mark;
+  }
+
+  Mask meets(const Group<L>& g, const State<L>& at, V error, V gap, Mask lanes) {
+    lanes &= error <= gap;
+    return L::any(lanes) ? lanes & (system.residual(g, at) <= gap) : lanes;
+  }
+};
+
+// solve: first = x, second = the potential.
+template <class L, class Matrix>
+struct Certify : GoalBase<L, Matrix> {
+  PHYSARUM_LANES(L);
+  explicit Certify(System<L, Matrix>& system) : GoalBase<L, Matrix>(system, true) {}
+
+  void start(Group<L>& g) { check(g, g.now, this->running(g)); }
+  void watch(Group<L>& g) { check(g, this->stepper.next, this->stepper.accepted); }
+
+  void check(Group<L>& g, const State<L>& at, Mask lanes) {
+    const auto certificate = this->system.certify(g, at);
+    const Mask met = this->meets(g, at, certificate.error, this->next_mark(g), lanes);
+    this->stepper.fail(g, met, L::all(kSuccess));
+    this->stepper.fail(g, lanes & certificate.unreachable, L::all(kInfeasible));
+  }
+
+  void finish(const Group<L>& g, int lane) const {
+    T* x = this->call.first[g.member[lane]];
+    for (int e = 0; e < this->m; ++e) x[e] = this->system.capacity(g, g.now, e)[lane];
+    this->system.matrix.restore(g.A, g.now.potential, lane, this->call.second[g.member[lane]]);
+  }
+};
+
+// convergence_time: first = (time, objective, lower bound, steps) for each gap, widest first.
+template <class L, class Matrix>
+struct Cross : GoalBase<L, Matrix> {
+  PHYSARUM_LANES(L);
+  static constexpr int kRootIterations = 8;  // as in integrate/single.py
+  SpareState<L> within;
+  std::vector<V> curvature;
+
+  explicit Cross(System<L, Matrix>& system)
+      : GoalBase<L, Matrix>(system, false), within(system.m, system.rows), curvature(2 * system.m) {}
+
+  void start(Group<L>& g) {
+    g.is->max_rate = L::all(-L::kInfinity);
+    check(g, g.now, V{}, this->running(g), false);
+  }
+  void watch(Group<L>& g) {
+    check(g, this->stepper.next, this->stepper.t1, this->stepper.accepted, true);
+  }
+
+  void check(Group<L>& g, const State<L>& at, V t, Mask lanes, bool stepped) {
+    auto& is = *g.is;
+    const V rate = this->system.lyapunov(g, at, this->stepper.rate_at(g, at, t)).tangent;
+    is.max_rate = lanes ? L::max(rate, is.max_rate) : is.max_rate;
+    const auto certificate = this->system.certify(g, at);
+    for (;;) {
+      const V gap = this->next_mark(g);
+      const Mask met = this->meets(g, at, certificate.error, gap, lanes);
+      if (!L::any(met)) break;
+      auto there = certificate;
+      const V time = stepped ? is.t + this->stepper.h * locate(g, gap, there) : V{};
+      for (int lane = 0; lane < L::kWidth; ++lane)
+        if (met[lane]) record(g, lane, time[lane], there, is.accepted[lane] + stepped);
+      is.mark = met ? is.mark + 1 : is.mark;
+    }
+    this->stepper.fail(g, is.mark == T(this->call.marks.size), L::all(kSuccess));
+    this->stepper.fail(g, lanes & certificate.unreachable, L::all(kInfeasible));
+  }
+
+  // The Illinois method on ln(error / gap), which is nearly linear in time.
+  V locate(const Group<L>& g, V gap, Certificate<L>& there) {
+    const int m = this->m;
+    auto excess = [&](V error) { return L::log(L::max(error / gap, L::all(T(1e-6)))); };
+    this->stepper.curvature(curvature.data());
+    V early{}, late = L::all(1), side{}, theta{};
+    V above = L::max(excess(this->system.certify(g, g.now).error), L::all(T(1e-30)));
+    V below = excess(there.error);
+    for (int iteration = 0; iteration < kRootIterations; ++iteration) {
+      theta = early + (late - early) * (above / (above - below));
+      for (int e = 0; e < m; ++e)
+        within.u[e] = this->stepper.interpolate(theta, g.now.u[e], this->stepper.next.u[e],
+                                                curvature[e], curvature[m + e]);
+      this->system.evaluate(g, within);
+      there = this->system.certify(g, within);
+      const V value = excess(there.error);
+      const Mask passed = value <= 0;
+      early = passed ? early : theta, late = passed ? theta : late;
+      above = passed ? (side > 0 ? above / 2 : above) : value;
+      below = passed ? value : (side < 0 ? below / 2 : below);
+      side = passed ? L::all(1) : L::all(-1);
+    }
+    return theta;
+  }
+
+  void record(const Group<L>& g, int lane, T time, const Certificate<L>& there, T steps) const {
+    T* row = this->call.first[g.member[lane]] + 4 * int64_t(g.is->mark[lane]);
+    row[0] = time, row[1] = there.objective[lane], row[2] = there.lower_bound[lane], row[3] = steps;
+  }
+
+  void finish(Group<L>& g, int lane) const {
+    auto& is = *g.is;
+    if (is.mark[lane] == this->call.marks.size) return;
+    const auto last = this->system.certify(g, g.now);
+    for (; is.mark[lane] < this->call.marks.size; is.mark[lane] += 1)
+      record(g, lane, L::kInfinity, last, is.accepted[lane]);
+  }
+};
+
+// simulate: first = ln x at each save time, NaN where the member did not get that far.
+template <class L, class Matrix>
+struct Trace : GoalBase<L, Matrix> {
+  PHYSARUM_LANES(L);
+  std::vector<V> curvature, between;
+
+  explicit Trace(System<L, Matrix>& system)
+      : GoalBase<L, Matrix>(system, false), curvature(2 * system.m), between(system.m) {}
+
+  void start(Group<L>& g) {
+    for (Mask due; L::any(due = this->running(g) & (this->next_mark(g) <= 0));)
+      save(g, g.now.u, due);
+  }
+
+  void watch(Group<L>& g) {
+    const int m = this->m;
+    auto& step = this->stepper;
+    for (bool first = true;; first = false) {
+      const V mark = this->next_mark(g), theta = (mark - g.is->t) / step.h;
+      const Mask due = step.accepted & (mark <= step.t1);
+      if (!L::any(due)) return;
+      if (first) step.curvature(curvature.data());
+      for (int e = 0; e < m; ++e)
+        between[e] =
+            step.interpolate(theta, g.now.u[e], step.next.u[e], curvature[e], curvature[m + e]);
+      save(g, between.data(), due);
+    }
+  }
+
+  void save(Group<L>& g, const V* u, Mask due) {
+    for (int lane = 0; lane < L::kWidth; ++lane) {
+      if (!due[lane]) continue;
+      T* row = this->call.first[g.member[lane]] + int64_t(g.is->mark[lane]) * this->m;
+      for (int e = 0; e < this->m; ++e) row[e] = u[e][lane];
+    }
+    g.is->mark = due ? g.is->mark + 1 : g.is->mark;
+    this->stepper.fail(g, g.is->mark == T(this->call.marks.size), L::all(kSuccess));
+  }
+
+  void finish(const Group<L>& g, int lane) const {
+    T* path = this->call.first[g.member[lane]];
+    std::fill(path + int64_t(g.is->mark[lane]) * this->m, path + this->call.first.size, L::kNaN);
+  }
+};
+
+// No integration: first = (L, dL/dt) at each time in `marks`, for the ln x in `extra`.
+template <class L, class Matrix>
+void observe(System<L, Matrix>& system, Queue& queue) {
+  PHYSARUM_LANES(L);
+  const auto& call = system.call;
+  Group<L> g = system.group();
+  std::vector<V> rate(system.m);
+  int64_t members[L::kWidth];
+  while (const int count = queue.take(call.share(L::kWidth), members[0])) {
+    for (int k = 1; k < count; ++k) members[k] = members[0] + k;
+    system.load(g, members, count);
+    for (int64_t save = 0; save < call.marks.size; ++save) {
+      V t{};
+      for (int lane = 0; lane < count; ++lane) {
+        const T* u = call.extra[members[lane]] + save * system.m;
+        for (int e = 0; e < system.m; ++e) g.now.u[e][lane] = u[e];
+        t[lane] = call.marks[members[lane]][save];
+      }
+      system.evaluate(g, g.now);
+      system.growth.at(g.table, t, t);
+      system.growth.rate(g.now.slope, rate.data());
+      const Dual<V> lyapunov = system.lyapunov(g, g.now, rate.data());
+      for (int lane = 0; lane < count; ++lane) {
+        T* row = call.first[members[lane]] + 2 * save;
+        row[0] = lyapunov.value[lane], row[1] = lyapunov.tangent[lane];
+      }
+    }
+  }
+}
+
+}  // namespace physarum

@@ -1,0 +1,153 @@
+// The entry point that XLA calls. This file is compiled once for each instruction set.
+
+#include <cstring>
+#include <exception>
+#include <future>
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+#include "adjoint.h"
+#include "dense.h"
+#include "goals.h"
+#include "sparse.h"
+#include "xla/ffi/api/c_api.h"
+
+namespace physarum {
+namespace {
+
+// Dead edges pass through the subnormal numbers, which are slow. XLA flushes them too.
+struct FlushSubnormals {
+#if defined(__x86_64__)
+  const unsigned before = _mm_getcsr();
+  FlushSubnormals() { _mm_setcsr(before | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(before); }
+#endif
+};
+
+template <class Goal, class L, class Matrix>
+void pursue(System<L, Matrix>& system, Queue& queue) {
+  Goal goal(system);
+  integrate(system, goal.stepper, goal, queue);
+}
+
+template <class L, class Matrix>
+void run(const Call<typename L::T>& call) {
+  const typename Matrix::Analysis analysis(call);
+  Queue queue(0, call.members);
+  auto work = [&] {
+    [[maybe_unused]] const FlushSubnormals flush;
+    System<L, Matrix> system(call, analysis);
+    switch (call.options.goal) {
+      case kCertify: return pursue<Certify<L, Matrix>>(system, queue);
+      case kCross: return pursue<Cross<L, Matrix>>(system, queue);
+      case kTrace: return pursue<Trace<L, Matrix>>(system, queue);
+      case kObserve: return observe(system, queue);
+      default:
+        if constexpr (std::is_same_v<Matrix, Dense<L>>) Adjoint<L>(system).run(queue);
+    }
+  };
+  std::vector<std::future<void>> others;
+  for (int k = 1; k < std::min<int64_t>(call.options.threads, call.members); ++k)
+    others.push_back(std::async(std::launch::async, work));
+  work();
+  for (auto& other : others) other.get();
+}
+
+const XLA_FFI_Buffer& buffer(void** buffers, int index) {
+  return *static_cast<const XLA_FFI_Buffer*>(buffers[index]);
+}
+
+template <class T>
+Operand<T> operand(const XLA_FFI_Buffer& array, const XLA_FFI_Buffer& result) {
+  const int64_t axes = result.rank - 1;
+  Operand<T> out{static_cast<T*>(array.data), array.dims[axes],
+                 std::vector<int64_t>(result.dims, result.dims + axes), std::vector<int64_t>(axes)};
+  for (int64_t axis = axes - 1, stride = out.size; axis >= 0; stride *= array.dims[axis--])
+    out.strides[axis] = array.dims[axis] == 1 ? 0 : stride;
+  return out;
+}
+
+template <class T>
+void dispatch(const XLA_FFI_CallFrame& frame) {
+  void **in = frame.args.args, **out = frame.rets.rets;
+  Call<T> call;
+  std::memcpy(&call.options, buffer(in, 0).data, sizeof call.options);
+  std::memcpy(&call.thresholds, buffer(in, 1).data, sizeof call.thresholds);
+  std::memcpy(&call.tableau, buffer(in, 2).data, sizeof call.tableau);
+  call.column_starts = static_cast<const int32_t*>(buffer(in, 3).data);
+  call.rows = static_cast<const int32_t*>(buffer(in, 4).data);
+  const XLA_FFI_Buffer& summary = buffer(out, 0);
+  int index = 5;
+  for (Operand<T>* input : {&call.A, &call.b, &call.c, &call.ground, &call.x0, &call.parameters,
+                            &call.limits, &call.marks, &call.extra})
+    *input = operand<T>(buffer(in, index++), summary);
+  index = 0;
+  for (Operand<T>* output : {&call.summary, &call.first, &call.second})
+    *output = operand<T>(buffer(out, index++), summary);
+  call.members = 1;
+  for (const int64_t extent : call.summary.extents) call.members *= extent;
+  if (call.members == 0) return;
+
+  using Wide = Lanes<T, kVectorBytes>;
+  using Narrow = Lanes<T, 16>;
+  if (!call.options.sparse) return run<Wide, Dense<Wide>>(call);
+  // Empty lanes cost a large network memory and cache, so a small batch takes short vectors.
+  if (call.options.narrow || call.members <= Narrow::kWidth * call.options.threads)
+    return run<Narrow, Sparse<Narrow>>(call);
+  run<Wide, Sparse<Wide>>(call);
+}
+
+}  // namespace
+}  // namespace physarum
+
+#define PHYSARUM_EXPORT extern "C" __attribute__((visibility("default")))
+
+PHYSARUM_EXPORT XLA_FFI_Error* physarum_run(XLA_FFI_CallFrame* frame) {
+  XLA_FFI_Extension_Base* extension = frame->extension_start;
+  if (extension && extension->type == XLA_FFI_Extension_Metadata) {
+    XLA_FFI_Metadata* metadata = reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;
+    metadata->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                             XLA_FFI_API_MINOR};
+    metadata->traits = 0;
+    return nullptr;
+  }
+  try {
+    if (physarum::buffer(frame->rets.rets, 0).dtype == XLA_FFI_DataType_F64)
+      physarum::dispatch<double>(*frame);
+    else
+      physarum::dispatch<float>(*frame);
+    return nullptr;
+  } catch (const std::exception& error) {  // no memory, or no thread
+    XLA_FFI_Error_Create_Args args{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, error.what(),
+                                   XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
+    return frame->api->XLA_FFI_Error_Create(&args);
+  }
+}
+
+// 2 for AVX-512, 1 for AVX2 with FMA, else 0. Only the baseline build is asked.
+PHYSARUM_EXPORT int physarum_cpu_level() {
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  return avx2 + (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                 __builtin_cpu_supports("avx512vl"));
+#else
+  return 0;
+#endif
+}
+
+// Multiply-adds that depend on nothing in memory, to measure one core's peak rate.
+// Returns their number; `sink` keeps the compiler from dropping them.
+PHYSARUM_EXPORT double physarum_peak(int64_t rounds, double* sink) {
+  using L = physarum::Lanes<double, physarum::kVectorBytes>;
+  constexpr int kChains = 12;
+  L::V chains[kChains];
+  const L::V factor = L::all(*sink);
+  for (int k = 0; k < kChains; ++k) chains[k] = L::all(k);
+  for (int64_t round = 0; round < rounds; ++round)
+#pragma GCC unroll 12
+    for (int k = 0; k < kChains; ++k) chains[k] = chains[k] * factor + factor;
+  for (int k = 0; k < kChains; ++k)
+    for (int lane = 0; lane < L::kWidth; ++lane) *sink += chains[k][lane];
+  return double(rounds) * kChains * L::kWidth;
+}

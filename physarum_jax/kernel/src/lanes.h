@@ -1,0 +1,109 @@
+// Vector arithmetic with one problem instance in each lane.
+//
+// No operation mixes lanes, so an instance's result does not depend on its neighbours.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <limits>
+#include <type_traits>
+
+namespace physarum {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <class Real, int Bytes>
+struct Lanes {
+  using T = Real;
+  static constexpr bool kDouble = sizeof(T) == 8;
+  using Int = std::conditional_t<kDouble, int64_t, int32_t>;
+  typedef T V __attribute__((vector_size(Bytes)));
+  typedef Int Mask __attribute__((vector_size(Bytes)));
+
+  static constexpr int kWidth = Bytes / sizeof(T);
+  static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
+  static constexpr Int kBias = std::numeric_limits<T>::max_exponent - 1;
+  static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
+  static constexpr T kInfinity = std::numeric_limits<T>::infinity();
+  static constexpr T kNaN = std::numeric_limits<T>::quiet_NaN();
+  static constexpr T kPi = T(3.14159265358979323846);
+  static constexpr T kLn2 = T(0.69314718055994530942);
+  // Adding this pushes the fraction out of the mantissa, which rounds to an integer.
+  static constexpr T kRounder = T(1.5) * T(Int(1) << kMantissa);
+
+  static V all(T value) { return value - V{}; }
+  static V abs(V v) { return V(Mask(v) & std::numeric_limits<Int>::max()); }
+  static V max(V a, V b) { return a > b ? a : b; }
+  static V min(V a, V b) { return a < b ? a : b; }
+  static V sign(V v) { return v < 0 ? all(-1) : all(1); }
+  static Mask finite(V v) { return abs(v) < kInfinity; }
+
+  static bool any(Mask mask) {
+    Int bits = 0;
+    for (int lane = 0; lane < kWidth; ++lane) bits |= mask[lane];
+    return bits != 0;
+  }
+
+  static V sqrt(V v) {
+    for (int lane = 0; lane < kWidth; ++lane) v[lane] = std::sqrt(v[lane]);
+    return v;
+  }
+
+  // Underflows to zero and overflows to infinity.
+  static V exp(V v) {
+    constexpr T kLimit = (kBias - 2) * kLn2;
+    constexpr T kLn2High = T(0.693359375), kLn2Low = T(-2.1219444005469058277e-4);
+    const V shifted = v * T(1 / 0.69314718055994530942) + kRounder;
+    const V power = shifted - kRounder;
+    const V rest = v - power * kLn2High - power * kLn2Low;
+    constexpr int kDegree = kDouble ? 12 : 6;
+    V sum = all(inverse_factorial(kDegree));
+#pragma GCC unroll 16
+    for (int k = kDegree - 1; k >= 0; --k) sum = sum * rest + inverse_factorial(k);
+    const V scale = V(((Mask(shifted) - Mask(all(kRounder))) + kBias) << kMantissa);
+    return v < -kLimit ? V{} : v > kLimit ? all(kInfinity) : sum * scale;
+  }
+
+  // For positive normal numbers; zero gives a large negative number, infinity a large positive one.
+  static V log(V v) {
+    const Mask exponent = (Mask(v) - Mask(all(T(0.70710678118654752)))) >> kMantissa;
+    const V fraction = V(Mask(v) - (exponent << kMantissa));
+    const V z = (fraction - 1) / (fraction + 1), z2 = z * z;
+    V sum{};
+#pragma GCC unroll 16
+    for (int k = kDouble ? 10 : 4; k >= 0; --k) sum = sum * z2 + T(2) / T(2 * k + 1);
+    const V power = V(exponent + Mask(all(kRounder))) - kRounder;
+    return v >= 0 ? power * kLn2 + z * sum : all(kNaN);
+  }
+
+  // sin(2 pi turns)
+  static V sin_turns(V turns) {
+    V part = turns - ((turns + kRounder) - kRounder);
+    part = part > T(0.25) ? T(0.5) - part : part < T(-0.25) ? T(-0.5) - part : part;
+    const V angle = part * (2 * kPi), square = -angle * angle;
+    V sum{};
+#pragma GCC unroll 16
+    for (int k = kDouble ? 9 : 5; k >= 0; --k) sum = sum * square + inverse_factorial(2 * k + 1);
+    return angle * sum;
+  }
+
+  static constexpr T inverse_factorial(int k) {
+    double value = 1;
+    for (int i = 2; i <= k; ++i) value /= i;
+    return T(value);
+  }
+};
+
+// Gives a class the names of its lanes type.
+#define PHYSARUM_LANES(L) \
+  using T = typename L::T; \
+  using V = typename L::V; \
+  using Mask = typename L::Mask
+
+}  // namespace physarum

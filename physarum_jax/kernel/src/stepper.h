@@ -1,0 +1,234 @@
+// One adaptive Rosenbrock step in u = ln x, as integrate/rosenbrock.py and controller.py take it.
+#pragma once
+
+#include "system.h"
+
+namespace physarum {
+
+template <class L, class Matrix>
+class Stepper {
+  PHYSARUM_LANES(L);
+
+ public:
+  SpareState<L> next;  // the state that the last attempt reached
+  V h, t1;
+  Mask accepted;
+
+  // With `averaged`, each step sees a schedule's mean over that step.
+  Stepper(System<L, Matrix>& system, bool averaged)
+      : next(system.m, system.rows), system_(system), method_(system.call.tableau), m_(system.m),
+        stages_(int(method_.stages)), averaged_(averaged), k_(int64_t(stages_) * m_), rate_(m_),
+        gain_(m_), drift_(m_), flux_(m_), drops_(m_), z_(system.rows) {}
+
+  // Solves the first state of a freshly loaded group and chooses its first step.
+  void start(Group<L>& g) {
+    system_.evaluate(g, g.now);
+    const V* rate = rate_at(g, g.now, V{});
+    V fastest{}, slopes{}, rates{};
+    for (int e = 0; e < m_; ++e) {
+      fastest = L::max(fastest, L::abs(rate[e]));
+      slopes += g.now.slope[e] * 0, rates += rate[e] * 0;
+    }
+    auto& is = *g.is;
+    is.h = L::min(L::sqrt(L::sqrt(is.tolerance)) / fastest, L::all(1));
+    fail(g, slopes != 0, L::all(kLinearSolve));
+    fail(g, rates != 0, L::all(kInvalid));
+  }
+
+  const V* rate_at(const Group<L>& g, const State<L>& at, V t) {
+    system_.growth.at(g.table, t, t);
+    system_.growth.rate(at.slope, rate_.data());
+    return rate_.data();
+  }
+
+  // Tries a step in every lane, to `stop` at the latest.
+  void attempt(Group<L>& g, V stop) {
+    auto& is = *g.is;
+    auto& growth = system_.growth;
+    if (!averaged_) stop = L::min(stop, growth.next_break(g.table, is.t));
+    t1 = is.t + is.h * T(1.01) >= stop ? stop : is.t + is.h;
+    h = t1 - is.t;
+    const bool timed = growth.varies() && !averaged_;
+    if (averaged_) growth.average(g.table, is.t, h); else growth.at(g.table, is.t, is.t);
+    growth.rate(g.now.slope, rate_.data());
+    for (int e = 0; e < m_; ++e) gain_[e] = growth.gain(e, g.now.slope[e]);
+    if (timed)
+      for (int e = 0; e < m_; ++e) drift_[e] = growth.drift(e, is.t, g.now.slope[e]);
+    const V scale = method_.gamma * h;
+    system_.factor_shifted(g, g.now, gain_.data(), scale);
+    for (int e = 0; e < m_; ++e) gain_[e] *= scale * g.inverse_c[e];
+
+    for (int i = 0; i < stages_; ++i) {
+      if (i > 0 && !std::equal(method_.a[i], method_.a[i] + i, method_.a[i - 1])) {
+        combine(g.now.u, method_.a[i], i, next.u);
+        system_.evaluate(g, next);
+        if (timed) growth.at(g.table, is.t, is.t + method_.nodes[i] * h);
+        growth.rate(next.slope, rate_.data());
+      }
+      V* __restrict k = stage(i);
+      combine(nullptr, method_.c[i], i, k);
+      for (int e = 0; e < m_; ++e) {
+        const V rate = timed ? rate_[e] + method_.drift[i] * h * drift_[e] : rate_[e];
+        k[e] = method_.gamma * k[e] + scale * rate;
+        flux_[e] = g.now.grown[e] * g.now.slope[e] * k[e];
+      }
+      system_.solve_shifted(g, flux_.data(), z_.data(), drops_.data());
+      for (int e = 0; e < m_; ++e) k[e] -= gain_[e] * drops_[e];
+    }
+    combine(g.now.u, method_.weights, stages_, next.u);
+    system_.evaluate(g, next);
+    judge(g);
+  }
+
+  // Moves the lanes whose step was accepted.
+  void commit(Group<L>& g) const {
+    const Mask keep = accepted;
+    for (int e = 0; e < m_; ++e) {
+      g.now.u[e] = keep ? next.u[e] : g.now.u[e];
+      g.now.grown[e] = keep ? next.grown[e] : g.now.grown[e];
+      g.now.slope[e] = keep ? next.slope[e] : g.now.slope[e];
+    }
+    for (int i = 0; i < system_.rows; ++i)
+      g.now.potential[i] = keep ? next.potential[i] : g.now.potential[i];
+    auto& is = *g.is;
+    is.t = keep ? t1 : is.t;
+    is.steps += 1;
+    is.accepted = keep ? is.accepted + 1 : is.accepted;
+    fail(g, is.t >= is.end, L::all(kMaxTime));
+    const Mask stuck = is.h <= 4 * L::kEpsilon * is.t + T(1e-30);
+    if (L::any(stuck & (is.status == T(kRunning)))) fail(g, stuck, why_stuck(g));
+    fail(g, is.steps >= T(system_.call.options.max_steps), L::all(kMaxSteps));
+  }
+
+  // The two curvature terms of the last attempt's dense output, m values each.
+  void curvature(V* out) const {
+    for (int term = 0; term < 2; ++term)
+      combine(nullptr, method_.dense[term], stages_, out + term * m_);
+  }
+
+  template <class Number>
+  static Number interpolate(Number theta, Number u0, Number u1, Number first, Number second) {
+    return u0 + theta * (u1 - u0 + (1 - theta) * (first + theta * second));
+  }
+
+  // Gives a status to those of the lanes that have none yet.
+  static void fail(Group<L>& g, Mask lanes, V status) {
+    g.is->status = (lanes & (g.is->status == T(kRunning))) ? status : g.is->status;
+  }
+
+ private:
+  V* stage(int i) { return k_.data() + int64_t(i) * m_; }
+
+  void combine(const V* base, const T* weights, int count, V* __restrict out) const {
+    switch (count) {
+      case 0: return combine<0>(base, weights, out);
+      case 1: return combine<1>(base, weights, out);
+      case 2: return combine<2>(base, weights, out);
+      case 3: return combine<3>(base, weights, out);
+      case 4: return combine<4>(base, weights, out);
+      case 5: return combine<5>(base, weights, out);
+      default: return combine<6>(base, weights, out);
+    }
+  }
+
+  template <int Count>
+  void combine(const V* base, const T* weights, V* __restrict out) const {
+    const V* k = k_.data();
+    for (int64_t e = 0, m = m_; e < m; ++e) {
+      V sum = base ? base[e] : V{};
+      for (int j = 0; j < Count; ++j) sum += weights[j] * k[j * m + e];
+      out[e] = sum;
+    }
+  }
+
+  void judge(Group<L>& g) {
+    auto& is = *g.is;
+    const auto& limits = system_.call.thresholds;
+    combine(nullptr, method_.errors, stages_, flux_.data());
+    const V noise = limits.noise * is.unit;
+    V squares{}, checksum{};
+    Mask regrown{};
+    for (int e = 0; e < m_; ++e) {
+      const V depth = L::max(is.log_unit - L::max(g.now.u[e], next.u[e]), V{});
+      const V x = g.now.grown[e] + g.floor[e];
+      const V error = flux_[e] * x / (is.tolerance * (1 + depth) * x + noise);
+      squares += error * error;
+      checksum += next.slope[e] * 0;
+      regrown |= next.grown[e] > limits.regrowth * x;
+    }
+    const V error = squares / T(m_) + checksum;  // squared
+    const Mask sound = L::finite(error) & ~regrown;
+    accepted = sound & (error <= 1) & (is.status == T(kRunning));
+    const V ideal = T(0.9) * L::exp(L::log(error) * T(-0.5 / system_.call.options.order));
+    const V most = is.rejected > 0 ? L::all(1) : L::all(6);
+    const V factor = sound ? L::min(L::max(ideal, L::all(T(0.2))), most) : L::all(T(0.3));
+    // A step that was cut short to land somewhere says little against the size before it.
+    is.h = (accepted & (h < is.h * T(0.99))) ? L::max(is.h, h * factor) : h * factor;
+    is.rejected = accepted ? V{} : L::finite(error) ? L::all(1) : L::all(2);
+  }
+
+  V why_stuck(const Group<L>& g) const {
+    std::vector<V> rate(m_);
+    system_.growth.at(g.table, g.is->t, g.is->t);
+    system_.growth.rate(g.now.slope, rate.data());
+    V plunge{};
+    for (int e = 0; e < m_; ++e) plunge = L::max(plunge, -rate[e]);
+    const V other = g.is->rejected > 1 ? L::all(kLinearSolve) : L::all(kStalled);
+    return plunge * g.is->h > T(1e-4) ? L::all(kExtinct) : other;
+  }
+
+  System<L, Matrix>& system_;
+  const Tableau<T> method_;
+  const int m_, stages_;
+  const bool averaged_;
+  std::vector<V> k_, rate_, gain_, drift_, flux_, drops_, z_;
+};
+
+// Steps until the queue is empty. A lane whose member has finished takes the next one at once.
+template <class L, class Matrix, class Goal>
+void integrate(System<L, Matrix>& system, Stepper<L, Matrix>& stepper, Goal& goal, Queue& queue) {
+  using T = typename L::T;
+  Group<L> active = system.group(), waiting = system.group();
+  int ready = 0, handed = 0;
+
+  auto finish = [&](Group<L>& g, int lane) {
+    goal.finish(g, lane);
+    T* summary = system.call.summary[g.member[lane]];
+    const auto& is = *g.is;
+    summary[0] = is.t[lane], summary[1] = is.steps[lane];
+    summary[2] = is.status[lane], summary[3] = is.max_rate[lane];
+    g.member[lane] = -1;
+  };
+  auto refill = [&](int lane) {
+    while (active.member[lane] < 0) {
+      if (handed == ready) {
+        int64_t members[L::kWidth];
+        handed = 0, ready = queue.take(system.call.share(L::kWidth), members[0]);
+        if (ready == 0) return false;
+        for (int k = 1; k < ready; ++k) members[k] = members[0] + k;
+        system.load(waiting, members, ready);
+        stepper.start(waiting);
+        goal.start(waiting);
+      }
+      if (waiting.is->status[handed] == T(kRunning)) active.take(lane, waiting, handed);
+      else finish(waiting, handed);
+      ++handed;
+    }
+    return true;
+  };
+
+  for (bool more = true;;) {
+    bool busy = false;
+    for (int lane = 0; lane < L::kWidth; ++lane) {
+      if (active.member[lane] >= 0 && active.is->status[lane] != T(kRunning)) finish(active, lane);
+      if (more) more = refill(lane);
+      busy |= active.member[lane] >= 0;
+    }
+    if (!busy) return;
+    stepper.attempt(active, goal.stop(active));
+    goal.watch(active);
+    stepper.commit(active);
+  }
+}
+
+}  // namespace physarum

@@ -1,0 +1,90 @@
+"""The working precision, and every default that depends on it."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Thresholds(NamedTuple):
+    """Shared with the kernel, which reads the fields in this order."""
+
+    rank: float  # a row is dependent if this share of it is left after Gram-Schmidt
+    consistency: float  # the relative mismatch in b that a dependent row may have
+    unreachable: float  # infeasible, if any solution must be this many times the present flow
+    zero_stress: float  # a response sees less than this as zero: y**mu would amplify the noise
+    regrowth: float  # the most that one step may multiply a floored capacity by
+    noise: float  # the rounding error of an edge's stress, times its share of the flow
+
+
+class Precision(NamedTuple):
+    thresholds: Thresholds
+    gap: float
+    smallest_gap: float
+    tol: float
+    smallest_tol: float
+    smallest_floor: float
+
+
+_FLOAT64 = Precision(Thresholds(1e-11, 1e-8, 1e6, 1e-13, 3e3, 1e-14), 1e-6, 1e-13, 1e-6, 1e-13, 1e-15)
+_FLOAT32 = Precision(Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6), 1e-3, 1e-5, 1e-4, 1e-6, 1e-7)
+
+
+def dtype() -> np.dtype:
+    """float64 in JAX's 64-bit mode, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def current() -> Precision:
+    return _FLOAT64 if dtype() == np.float64 else _FLOAT32
+
+
+def announce() -> None:
+    """Say, once, that the engine is computing in float32."""
+    if dtype() == np.float32:
+        _warn_of_float32()
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        f"physarum-jax is computing in float32, with a default gap of {_FLOAT32.gap:g}. For "
+        'float64, call jax.config.update("jax_enable_x64", True) before making any array.',
+        stacklevel=5,
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(value: Any, name: str) -> Float[Array, "..."]:
+    """An array in the working precision. Known values stay known inside `jit`."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype())
+    if isinstance(value, jax.Array) and value.dtype == dtype() and not value.weak_type:
+        return value
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"it holds {array.dtype} values")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array.astype(dtype(), copy=False), may_alias=False)
+
+
+def refuse_where(array: Array, test: Any, name: str, rule: str) -> None:
+    """Raise if a known array has an entry that fails `test`. Traced arrays pass."""
+    if is_traced(array):
+        return
+    values = np.asarray(array)
+    bad = test(values)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f"{name}[{', '.join(map(str, index))}]" if index else name
+        raise ValueError(f"{place} is {values[index]:g}, but {rule}.")

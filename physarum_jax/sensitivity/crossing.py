@@ -1,0 +1,55 @@
+"""Derivatives of a convergence time, by the implicit function theorem at the crossing."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ..batch import over_batch, with_fields
+from ..energy import SOLVERS
+from ..integrate.plan import Plan
+from ..member import Member
+from ..system import System
+from .attach import Rule, attach
+from .path import drifted, log_path
+
+
+def _crossing(plan: Plan, member: Member, known: tuple[Array, Array], reverse: bool) -> Array:
+    times, gaps = known
+    times = jax.lax.cummax(jnp.where(jnp.isfinite(times), times, 0))
+    path = log_path(plan, with_fields(member, marks=times), jnp.array(False), reverse)
+    system = System(member, SOLVERS[plan.linear_solver])
+
+    def shift(t: Scalar, u: Float[Array, " m"], gap: Scalar, known_gap: Scalar) -> Scalar:
+        def excess(delay: Scalar) -> Scalar:
+            error = system.certificate(system.state(drifted(system, t, u, delay))).error
+            return jnp.log(jnp.where(t > 0, error, 1) * known_gap / gap)
+
+        level, speed = jax.lax.stop_gradient(jax.jvp(excess, (0 * t,), (jnp.ones_like(t),)))
+        speed = jnp.where(t > 0, speed, jnp.inf)  # a gap that holds from the start keeps holding
+
+        # Each pass of the chord method makes one more order of derivatives exact.
+        def improve(_: int, delay: Scalar) -> Scalar:
+            step = (excess(delay) - level) / speed
+            return delay - (step - jax.lax.stop_gradient(step))
+
+        return jax.lax.fori_loop(0, 2, improve, 0 * t)
+
+    return times + jax.vmap(shift)(times, path, member.marks, gaps)
+
+
+@eqx.filter_jit
+def differentiable(plan: Plan, member: Member, times: Array) -> Array:
+    """`convergence_time`'s times, with their derivatives."""
+
+    def one(member: Member, times: Array) -> Array:
+        rule = Rule(functools.partial(_crossing, plan))
+        met = jnp.isfinite(times)
+        reached = attach(rule, member, (times, member.marks), times, ~met.any())
+        # A member may have met some gaps and not others.
+        censored = attach(Rule(lambda *_: jnp.zeros(len(met))), member, None, times, jnp.array(True))
+        return jnp.where(met, reached, censored)
+
+    return over_batch(one, member, times)

@@ -1,0 +1,73 @@
+"""Follow the dynamics accurately, and save along the way."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import settings
+from .batch import over_batch
+from .dynamics import Dynamics
+from .integrate import engine
+from .integrate.plan import Goal, Outcome, Plan, make_plan
+from .kernel import call
+from .member import Member, gather, refuse_zero_costs
+from .precision import is_traced
+from .problem import Problem
+from .results import Trajectory
+
+
+def simulate(
+    problem: Problem,
+    dynamics: Dynamics | None,
+    ts: Any,
+    *,
+    x0: Any = None,
+    tol: Any = None,
+    max_steps: int = 100_000,
+    solver: Any = None,
+    linear_solver: str = "auto",
+    backend: str = "auto",
+) -> Trajectory:
+    """The capacities, L and dL/dt at the times `ts`, from x(0) = `x0`.
+
+    It is differentiable, in forward and reverse mode and to second order, in A, b, c, `x0`, `ts`
+    and every parameter of the dynamics.
+
+    Args:
+        problem: A (..., n, m), b (..., n) and positive c (..., m).
+        dynamics: Its batch axes broadcast against the problem's.
+        ts: Save times, shape (k,), in rising order from 0 or later.
+        x0: Shape (..., m), by default ones.
+        tol: The error allowed in each step of ln x: by default 1e-6, or 1e-4 in float32.
+        max_steps: The most steps that one member may try.
+        solver: Any diffrax solver, in place of the Rosenbrock method.
+        linear_solver: "auto", "cholesky", "cg" or "sparse".
+        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+    """
+    refuse_zero_costs(problem)
+    ts, tol = settings.checked_times(ts), settings.checked_tolerance(tol)
+    x0 = np.ones(getattr(problem, "m", 1)) if x0 is None else x0
+    floor = settings.floor_for(settings.at_most(1e-4 * tol, 1e-9))
+    member, decay = gather(problem, dynamics, x0, marks=ts, tolerance=tol, floor=floor, end=np.inf)
+    member, plan = make_plan(member, Goal.TRACE, solver, linear_solver, max_steps, backend)
+    x, level, rate, status, steps = engine.run(plan, member, _observed)
+    if is_traced(member):
+        from .sensitivity.path import differentiable
+
+        x, level, rate = differentiable(plan, member, x, level, rate, status)
+    if decay is not None:
+        x = x / jnp.atleast_1d(decay)[..., None, :]
+    return Trajectory(ts, x, level, rate, status, steps)
+
+
+def _observed(plan: Plan, member: Member, outcome: Outcome, in_kernel: bool) -> tuple[Array, ...]:
+    x = jnp.exp(outcome.first)
+    if in_kernel:
+        both = over_batch(lambda one, u: call.lyapunov_along(plan, one, u), member, outcome.first)
+    else:
+        from .integrate.devices import lyapunov_in_chunks
+
+        both = lyapunov_in_chunks(plan, member, x)
+    return x, both[..., 0], both[..., 1], outcome.status, outcome.steps

@@ -1,0 +1,96 @@
+"""Integrate until the certificate holds."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from . import precision, settings
+from .batch import over_batch
+from .certificate import certify
+from .dynamics import Dynamics
+from .integrate import engine
+from .integrate.plan import Goal, Outcome, Plan, make_plan
+from .member import Member, gather
+from .precision import is_traced
+from .problem import Problem
+from .reduced import solve_with_zero_costs
+from .results import Solution
+from .sparse import transpose_times
+from .status import Status
+
+# The certificate vouches for the answer, so the path to it can be rough.
+_TOLERANCE = 3e-2
+# The integration aims below the gap, which leaves room for rounding in the final check.
+_MARGIN = 0.8
+
+
+def solve(
+    problem: Problem,
+    dynamics: Dynamics | None = None,
+    *,
+    gap: Any = None,
+    x0: Any = None,
+    max_steps: int = 20_000,
+    max_time: Any = settings.MAX_TIME,
+    solver: Any = None,
+    linear_solver: str = "auto",
+    tol: Any = None,
+    backend: str = "auto",
+) -> Solution:
+    """Follow the dynamics until the state is certified to lie within `gap` of the optimum.
+
+    The batch axes of the problem, the dynamics and `x0` broadcast. Trouble in one member sets its
+    `status` and leaves the others as they would have been. Derivatives come from the optimality
+    conditions, and are NaN for a member that did not converge.
+
+    Args:
+        problem: A (..., n, m), b (..., n) and c (..., m).
+        dynamics: By default `Uniform()`.
+        gap: The relative gap to certify: by default 1e-6, or 1e-3 in float32.
+        x0: Starting capacities (..., m); by default all equal, at the scale of the flow.
+        max_steps: The most steps that one member may try.
+        max_time: The time at which to give up.
+        solver: Any diffrax solver, in place of the Rosenbrock method.
+        linear_solver: "auto", "cholesky", "cg" or "sparse".
+        tol: The error allowed in each step of ln x. The default is loose.
+        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+    """
+    gap = settings.checked_gap(gap)
+    if tol is None and solver is not None:
+        # An explicit method hovers about the optimum at the level of its tolerance.
+        tol = settings.at_least(gap / 100, precision.current().smallest_tol)
+    tol = settings.checked_tolerance(_TOLERANCE if tol is None else tol)
+    end = settings.checked_max_time(max_time)
+
+    def positive_costs(problem: Problem, dynamics: Dynamics | None, x0: Any, gap: Any) -> Solution:
+        floor = settings.floor_for(0.1 * gap / getattr(problem, "m", 1))
+        member, decay = gather(
+            problem, dynamics, x0, marks=_MARGIN * gap[None], tolerance=tol, floor=floor, end=end
+        )
+        member, plan = make_plan(member, Goal.CERTIFY, solver, linear_solver, max_steps, backend)
+        solution = engine.run(plan, member, _certified)
+        if is_traced(member):
+            from .sensitivity.optimum import differentiable
+
+            solution = differentiable(plan, member, solution)
+        return solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
+
+    return solve_with_zero_costs(positive_costs, problem, dynamics, x0, gap)
+
+
+def _certified(plan: Plan, member: Member, outcome: Outcome, in_kernel: bool) -> Solution:
+    """Whichever path proposed x and p, `converged` is decided here, on the caller's own data."""
+
+    def one(member: Member, outcome: Outcome) -> Solution:
+        void = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.INVALID)
+        x, potential = (jnp.where(void, jnp.nan, v) for v in (outcome.first, outcome.second))
+        slope = transpose_times(member.A, potential) / member.c
+        flow = x * slope
+        proof = certify(member.A, member.b, member.c, member.directed, x, flow, potential, slope)
+        arrived = outcome.status == Status.CONVERGED
+        converged = arrived & proof.meets(member.marks[0] / _MARGIN)
+        status = jnp.where(arrived & ~converged, jnp.int32(Status.STALLED), outcome.status)
+        bounds = proof.objective, proof.lower_bound, proof.gap
+        return Solution(x, flow, potential, *bounds, converged, status, outcome.steps, outcome.time)
+
+    return over_batch(one, member, outcome)

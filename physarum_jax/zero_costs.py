@@ -1,0 +1,150 @@
+"""Exact reductions that take a problem with zero costs to one with positive costs.
+
+Edges that are free in both directions are contracted. The zero costs that remain, all in directed
+problems, are lifted: c - Aᵀy has the same optimal flows as c, for any y.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .graphs import adjacency, edge_ends, search
+from .sparse import Fingerprinted, Matrix, Pattern, SparseMatrix, canonical
+
+_LARGEST_DENSE = 4_000  # rows, for eliminating free columns of a matrix that is no network
+
+
+class Reduction(NamedTuple):
+    """Linear maps, as SciPy matrices, between the caller's problem and the reduced one."""
+
+    kept: Int[np.ndarray, " kept"]  # the columns that stay
+    matrix: Any  # the reduced A
+    merge: Any  # takes the caller's rows to the reduced ones
+    lift: Float[np.ndarray, " reduced"]  # y, up to scale: Aᵀy < 0 on every zero cost that stays
+    send: Any  # the flow on contracted edges that carries away each node's surplus
+    fetch: Any  # and that which brings each node's deficit
+
+
+class ZeroCosts(Fingerprinted):
+    """Which columns cost nothing. Reductions are worked out on first use."""
+
+    def __init__(self, matrix: Any, free: Bool[np.ndarray, " m"]) -> None:
+        self.matrix, self.free = matrix, free
+        super().__init__(matrix.indptr, matrix.indices, matrix.data, free)
+
+    def reduction(self, directed: bool) -> Reduction:
+        return _reduce(self, directed)
+
+
+def find_zero_costs(A: Matrix, c: Array) -> ZeroCosts | None:
+    """`None` if no cost is zero, or if the members of the batch differ in A or in their zeros."""
+    free = np.asarray(c).reshape(-1, c.shape[-1]) == 0
+    if not free.any() or len(A.shape) > 2 or (free != free[0]).any():
+        return None
+    matrix = canonical(A.to_scipy() if isinstance(A, SparseMatrix) else np.asarray(A))
+    return ZeroCosts(matrix, free[0]) if np.isfinite(matrix.data).all() else None
+
+
+def apply(matrix: Any, v: Float[Array, "*batch columns"]) -> Float[Array, "*batch rows"]:
+    """A SciPy matrix times a batch of JAX vectors."""
+    entries = matrix.tocoo()
+    out = jnp.zeros((*v.shape[:-1], matrix.shape[0]), v.dtype)
+    return out.at[..., entries.row].add(entries.data.astype(v.dtype) * v[..., entries.col])
+
+
+@functools.lru_cache(maxsize=8)
+def _reduce(zero_costs: ZeroCosts, directed: bool) -> Reduction:
+    from scipy.sparse import csr_array, eye_array
+
+    matrix, free = zero_costs.matrix, zero_costs.free
+    n, m = matrix.shape
+    if Pattern(matrix).is_network:
+        return _contract(matrix, free, directed)
+    if directed:
+        kept = np.flatnonzero(~free | (np.diff(matrix.indptr) > 0))
+        nothing = csr_array((m, n))
+        lift = _separate(matrix[:, kept[free[kept]]])
+        return Reduction(kept, matrix[:, kept], eye_array(n), lift, nothing, nothing)
+    if n > _LARGEST_DENSE:
+        raise ValueError(
+            f"Zero costs in an undirected problem that is no network are limited to "
+            f"{_LARGEST_DENSE} rows, and this one has {n}. Give those columns a small cost."
+        )
+    from scipy.linalg import null_space
+
+    columns = matrix[:, free].toarray()
+    merge = null_space(columns.T).T
+    rest = matrix[:, ~free].toarray()
+    reduced = merge @ rest
+    reduced[np.abs(reduced) < 1e-13 * np.abs(rest).max(axis=0, initial=0)] = 0
+    carry = np.zeros((m, n))
+    carry[free] = np.linalg.pinv(columns)
+    send = csr_array(carry)
+    lift = np.zeros(len(merge))
+    return Reduction(np.flatnonzero(~free), csr_array(reduced), csr_array(merge), lift, send, -send)
+
+
+def _contract(matrix: Any, free: np.ndarray, directed: bool) -> Reduction:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    n = matrix.shape[0]
+    tails, heads = edge_ends(matrix)
+    graph = adjacency(n, tails[free], heads[free], directed)
+    count, group = connected_components(graph, connection="strong")
+    inside = free & (group[tails] == group[heads])
+    kept = np.flatnonzero(~inside)
+    merge = csr_array((np.ones(n), (group, np.arange(n))), shape=(count, n))
+
+    # The zero-cost edges between groups form no cycle, so each can lead to a greater depth.
+    between = free & ~inside
+    depth = np.zeros(count)
+    while (depth[group[heads[between]]] <= depth[group[tails[between]]]).any():
+        np.maximum.at(depth, group[heads[between]], depth[group[tails[between]]] + 1)
+
+    roots = np.unique(group, return_index=True)[1]
+    fetch = _tree_routes(n, tails, heads, inside, roots, directed)
+    send = _tree_routes(n, heads, tails, inside, roots, directed)
+    return Reduction(kept, canonical(merge @ matrix[:, kept]), merge, depth, send, fetch)
+
+
+def _tree_routes(
+    n: int, tails: np.ndarray, heads: np.ndarray, inside: np.ndarray, roots: Any, directed: bool
+) -> Any:
+    """Column v is a unit flow, over `inside` edges, from the root of v's group to v."""
+    from scipy.sparse import csr_array
+
+    parents = search(adjacency(n, tails[inside], heads[inside], directed), roots)
+    edge, sign = np.zeros(n, int), np.zeros(n)
+    for starts, ends, direction in [(heads, tails, -1)] * (not directed) + [(tails, heads, 1)]:
+        on_tree = np.flatnonzero(inside & (parents[ends] == starts))
+        edge[ends[on_tree]], sign[ends[on_tree]] = on_tree, direction
+    routes = csr_array((len(tails), n))
+    owners = at = np.flatnonzero(parents < n)
+    while len(at):
+        routes = routes + csr_array((sign[at], (edge[at], owners)), shape=routes.shape)
+        further = parents[parents[at]] < n
+        owners, at = owners[further], parents[at][further]
+    return routes
+
+
+def _separate(columns: Any) -> Float[np.ndarray, " n"]:
+    """A y with columnsᵀ y < 0. By Gordan's theorem there is one unless free columns cancel."""
+    from scipy.optimize import minimize
+
+    norms = np.sqrt((columns * columns).sum(axis=0))
+
+    def shortfall(y: np.ndarray) -> tuple[float, np.ndarray]:
+        short = np.maximum(columns.T @ y / norms + 1, 0)
+        return short @ short / 2, columns @ (short / norms)
+
+    y = minimize(shortfall, np.zeros(columns.shape[0]), jac=True, method="L-BFGS-B").x
+    if (columns.T @ y / norms > -1e-3).any():
+        raise ValueError(
+            "Some zero-cost columns cancel each other, so the optimal solutions are unbounded and "
+            "the dynamics has nowhere to settle. Give those columns a small positive cost."
+        )
+    return y
