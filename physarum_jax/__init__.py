@@ -3,11 +3,12 @@
 import importlib
 from typing import Any
 
-from . import random, responses, schedules
+from . import formats, random, responses, schedules
 from .convergence import convergence_time
 from .dynamics import Dynamics, MinimumRisk, NonUniform, Refined, Uniform
 from .euler import Iterates, euler
-from .lyapunov import flow, lyapunov, lyapunov_rate
+from .formats import read
+from .lyapunov import flow, gap, lyapunov, lyapunov_rate
 from .problem import Problem
 from .results import ConvergenceTimes, Solution, Trajectory
 from .simulate import simulate
@@ -29,9 +30,12 @@ __all__ = [
     "convergence_time",
     "euler",
     "flow",
+    "formats",
+    "gap",
     "lyapunov",
     "lyapunov_rate",
     "random",
+    "read",
     "responses",
     "schedules",
     "simulate",
@@ -41,7 +45,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # These bring in heavy libraries, so they load on first use.
-    if name in ("experiments", "formats", "plot", "study"):
+    if name in ("experiments", "plot", "study"):
         return importlib.import_module(f".{name}", __name__)
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("physarum-jax")

@@ -1,4 +1,4 @@
-"""The Lyapunov function, its rate of change and the flow, at given capacities."""
+"""The Lyapunov function, its rate of change, the flow and the gap, at given capacities."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from .member import Member, gather, refuse_zero_costs
 from .precision import as_real, refuse_where
 from .problem import Problem, broadcast_batches
 from .status import RUNNING
-from .system import System
+from .system import State, System
 
 
 def lyapunov(
@@ -45,9 +45,16 @@ def flow(problem: Problem, x: Any, *, linear_solver: str = "auto") -> Float[Arra
     return _evaluate(problem, None, x, 0.0, linear_solver)[2]
 
 
+def gap(
+    problem: Problem, x: Any, dynamics: Dynamics | None = None, *, linear_solver: str = "auto"
+) -> Float[Array, "*batch"]:
+    """1 - lower bound / objective at capacities x. `dynamics` matters only for `MinimumRisk`."""
+    return _evaluate(problem, dynamics, x, 0.0, linear_solver)[3]
+
+
 def _evaluate(
     problem: Problem, dynamics: Dynamics | None, x: Any, t: Any, linear_solver: str
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     refuse_zero_costs(problem)
     x, t = as_real(x, "x"), as_real(t, "t")
     refuse_where(x, lambda x: x < 0, "x", "capacities cannot be negative")
@@ -59,14 +66,16 @@ def _evaluate(
 
 
 @eqx.filter_jit
-def _evaluate_batch(member: Member, linear_solver: str) -> tuple[Array, Array, Array]:
-    def one(member: Member) -> tuple[Array, Array, Array]:
+def _evaluate_batch(member: Member, linear_solver: str) -> tuple[Array, ...]:
+    def one(member: Member) -> tuple[Array, ...]:
         system, x = System(with_fields(member, x0=None), SOLVERS[linear_solver]), member.x0
         assert x is not None
         # Only capacities below the floor are lifted, so elsewhere the values are exact.
         lift = jax.lax.stop_gradient(jnp.maximum(system.floor - x, 0))
-        q = (x + lift) * system.slope(system.inverse(x + lift)(system.rows.b))
-        values = (*system.lyapunov(member.end, x, lift), q)
+        potential = system.inverse(x + lift)(system.rows.b)
+        state = State(x + lift - system.floor, system.slope(potential), potential)
+        q, proof = (x + lift) * state.slope, system.certificate(state)
+        values = (*system.lyapunov(member.end, x, lift), q, proof.gap)
         return jax.tree.map(lambda v: jnp.where(system.verdict == RUNNING, v, jnp.nan), values)
 
     return over_batch(one, member)

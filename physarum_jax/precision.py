@@ -19,6 +19,13 @@ class Thresholds(NamedTuple):
     zero_stress: float  # a response sees less than this as zero: y**mu would amplify the noise
     regrowth: float  # the most that one step may multiply a floored capacity by
     noise: float  # the rounding error of an edge's stress, times its share of the flow
+    leak: float  # how much lower the floor is on one-way edges
+    # `solve` halves its tolerance over this many steps, and so on. At a loose tolerance the method
+    # has spurious fixed points, and this frees the rare member that falls into one.
+    patience: float = 100.0
+    # When differentiating, a flow that turns round in a step adds this times h² to its error.
+    turn_cost: float = 0.1
+    least_turn: float = 1e-4  # a smaller swing of the slope is taken for noise
 
 
 class Precision(NamedTuple):
@@ -30,8 +37,8 @@ class Precision(NamedTuple):
     smallest_floor: float
 
 
-_FLOAT64 = Precision(Thresholds(1e-11, 1e-8, 1e6, 1e-13, 3e3, 1e-14), 1e-6, 1e-13, 1e-6, 1e-13, 1e-15)
-_FLOAT32 = Precision(Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6), 1e-3, 1e-5, 1e-4, 1e-6, 1e-7)
+_FLOAT64 = Precision(Thresholds(1e-11, 1e-8, 1e5, 1e-13, 3e3, 1e-14, 0.03), 1e-6, 1e-13, 1e-6, 1e-13, 1e-15)
+_FLOAT32 = Precision(Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6, 0.3), 1e-3, 1e-5, 1e-4, 1e-6, 1e-7)
 
 
 def dtype() -> np.dtype:

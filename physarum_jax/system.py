@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from . import precision
 from .certificate import Certificate, certify
 from .dynamics import Dynamics
 from .energy import EnergyMatrix, EnergySolver, Rows, independent_rows
@@ -55,8 +56,9 @@ class System(eqx.Module):
         self.unit = jnp.where(self.idle, 1, jnp.max(jnp.abs(transpose_times(rows.A, potential) / c)))
         share = jnp.where(self.idle, 1, jnp.sum(rows.b * potential) / self.unit**2 / c)
         # Flow leaks backwards through a one-way edge's floor, the more the cheaper the edge.
-        limit = 1 / share if self.directed else 1
-        self.floor = jax.lax.stop_gradient(member.floor) * self.unit * jnp.minimum(share, limit)
+        leak = precision.current().thresholds.leak
+        share = leak * jnp.minimum(share, 1 / share) if self.directed else jnp.minimum(share, 1)
+        self.floor = jax.lax.stop_gradient(member.floor) * self.unit * share
 
         valid = jnp.isfinite(jax.tree.leaves(member.A)[0]).all() & jnp.isfinite(member.b).all()
         for positive in jax.tree.leaves((c, member.x0)):

@@ -29,12 +29,14 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         pace: Where to start from.
         breaks: Times at which the vector field jumps.
         stops: Further times to land on. The last is the end.
+        budget: If given, the steps that `pace` had at first: the tolerance tightens as they go.
     """
 
     tolerance: Scalar
     pace: Pace
     breaks: Float[Array, " breaks"]
     stops: Float[Array, " stops"]
+    budget: int | None = None
 
     # Implicit solvers read these three for their root finders.
     @property
@@ -82,6 +84,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         known = jax.lax.stop_gradient((t1 - t0, y0, y1_candidate, y_error, self.tolerance))
         h, u0, u1, y_error, tolerance = known
         limits, pace = precision.current().thresholds, controller_state
+        if self.budget is not None:
+            tolerance /= 1 + (self.budget - pace.left).astype(h.dtype) / limits.patience
         depth = jnp.maximum(jnp.log(args.unit) - jnp.maximum(u0, u1), 0)
         x = jnp.exp(u0) + args.floor
         error = self.norm(y_error / (tolerance * (1 + depth) + limits.noise * args.unit / x))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from .. import precision
 from ..sparse import product, times
 from ..system import Edges, State, System
 from .tableau import RODAS4, Tableau, padded
@@ -44,10 +45,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     Attributes:
         tableau: The method.
         averaged: Whether each step sees a schedule's mean over that step.
+        for_derivatives: Whether to keep the steps' derivatives accurate too.
     """
 
     tableau: Tableau = eqx.field(static=True, default=RODAS4)
     averaged: bool = eqx.field(static=True, default=False)
+    for_derivatives: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., CubicInterpolation]] = CubicInterpolation
@@ -97,10 +100,11 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         (k, _, end), _ = jax.lax.scan(stage, (jnp.zeros((stages, *y0.shape), y0.dtype), first, start), table)
         sums = product(padded((method.weights, method.errors, *method.dense), stages).astype(y0.dtype), k)
         y1 = y0 + sums[0]
-        if not system.directed:
-            y1, end = _turning(system, t1, h, y1, start, end)
         # A failed solve at the end of the step must reject it too.
         error = sums[1] + 0 * jax.lax.stop_gradient(end.slope)
+        if self.for_derivatives and not system.directed:
+            y1, end, cost = _turning(system, t1, h, y1, start, end)
+            error = jnp.abs(error) + cost
         return y1, error, {"y0": y0, "y1": y1, "curvature": sums[2:]}, end, diffrax.RESULTS.successful
 
 
@@ -130,11 +134,12 @@ def _shifted_inverse(
 
 def _turning(
     system: System, t: Scalar, h: Scalar, u: Edges, start: State, end: State
-) -> tuple[Edges, State]:
+) -> tuple[Edges, State, Edges]:
     """Leave the values alone, but mend their derivatives where a flow turned round in this step.
 
     The derivative of |s| jumps there, which would cost a gradient O(h). For a slope linear in time,
     the mean of |s| exceeds that of sign(s0)·s by s1² / |s1 - s0|, and that term is added here.
+    What is left is O(h²), and is returned for the step size control.
     """
     turned = start.slope * end.slope < 0
     after = jnp.where(turned, jnp.abs(end.slope), 1)
@@ -142,4 +147,8 @@ def _turning(
     rise = system.rate(t, end.grown, after) - system.rate(t, end.grown, jnp.zeros_like(after))
     term = jnp.where(turned, h * jax.lax.stop_gradient(rise / after) * excess, 0)
     nothing = term - jax.lax.stop_gradient(term)
-    return u + nothing, end._replace(grown=end.grown * (1 + nothing))
+    limits, swing = precision.current().thresholds, jnp.abs(end.slope - start.slope)
+    part = jnp.minimum(jnp.abs(start.slope), after) / swing
+    cost = limits.turn_cost * (h * rise / after) ** 2 * part
+    cost = jax.lax.stop_gradient(jnp.where(turned & (swing > limits.least_turn), cost, 0))
+    return u + nothing, end._replace(grown=end.grown * (1 + nothing)), cost

@@ -52,7 +52,7 @@ def _first_step(system: System, member: Member, u: Edges) -> tuple[Pace, Int[Arr
 
 
 def _why_stuck(system: System, t: Scalar, u: Edges, pace: Pace) -> Int[Array, ""]:
-    plunging = jnp.max(-_growth_rate(t, u, system)) * pace.h > 1e-4
+    plunging = jnp.max(-_growth_rate(t, u, system)) > jnp.maximum(1e-4 / pace.h, 1e3)
     other = jnp.where(pace.last == NOT_FINITE, Status.LINEAR_SOLVE_FAILED, Status.STALLED)
     return jnp.where(plunging, Status.EXTINCT, other).astype(jnp.int32)
 
@@ -82,7 +82,7 @@ def advance(plan: Plan, member: Member, system: System, before: Progress, steps:
     averaged = plan.goal == Goal.CERTIFY and plan.solver is None
     dynamics = system.dynamics.averaged(before.t, before.pace.h) if averaged else system.dynamics
     allowed = plan.max_steps - before.steps
-    controller = Controller(member.tolerance, before.pace, dynamics.breaks(), member.end[None])
+    controller = Controller(member.tolerance, before.pace, dynamics.breaks(), member.end[None], plan.max_steps if averaged else None)
     end = jnp.where(running, member.end, before.t)
     solution: Any = diffrax.diffeqsolve(
         *(TERM, monitor, before.t, end, None, before.u, system),
@@ -161,7 +161,7 @@ def trace(plan: Plan, member: Member, adjoint: Any = None) -> Outcome:
     stops = ts if landing else ts[-1:]
     saves = [diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]
     solution: Any = diffrax.diffeqsolve(
-        *(TERM, Rosenbrock() if landing else _solver(plan), jnp.zeros_like(ts[0]), ts[-1], None, u, system),
+        *(TERM, Rosenbrock(for_derivatives=True) if landing else _solver(plan), jnp.zeros_like(ts[0]), ts[-1], None, u, system),
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
         stepsize_controller=Controller(member.tolerance, pace, system.dynamics.breaks(), stops),
         max_steps=limit,

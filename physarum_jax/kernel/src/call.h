@@ -23,7 +23,8 @@ struct Options {
 // The thresholds of precision.py, in the order of its fields.
 template <class T>
 struct Thresholds {
-  T rank, consistency, unreachable, zero_stress, regrowth, noise;
+  T rank, consistency, unreachable, zero_stress, regrowth, noise, leak;
+  T patience, turn_cost, least_turn;
 };
 
 // A Rosenbrock method as laid out by Tableau.packed().

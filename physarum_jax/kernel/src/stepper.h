@@ -146,12 +146,14 @@ class Stepper {
     const auto& limits = system_.call.thresholds;
     combine(nullptr, method_.errors, stages_, flux_.data());
     const V noise = limits.noise * is.unit;
+    const V tolerance = averaged_ ? is.tolerance / (1 + is.steps / limits.patience) : is.tolerance;
+    if (system_.call.options.goal == kAdjoint && !system_.call.options.directed) charge_turns(g);
     V squares{}, checksum{};
     Mask regrown{};
     for (int e = 0; e < m_; ++e) {
       const V depth = L::max(is.log_unit - L::max(g.now.u[e], next.u[e]), V{});
       const V x = g.now.grown[e] + g.floor[e];
-      const V error = flux_[e] * x / (is.tolerance * (1 + depth) * x + noise);
+      const V error = flux_[e] * x / (tolerance * (1 + depth) * x + noise);
       squares += error * error;
       checksum += next.slope[e] * 0;
       regrown |= next.grown[e] > limits.regrowth * x;
@@ -167,6 +169,17 @@ class Stepper {
     is.rejected = accepted ? V{} : L::finite(error) ? L::all(1) : L::all(2);
   }
 
+  // Adds to the error in flux_ what a flow that turns round within the step costs a derivative.
+  void charge_turns(const Group<L>& g) {
+    const auto& limits = system_.call.thresholds;
+    for (int e = 0; e < m_; ++e) {
+      const V before = g.now.slope[e], after = next.slope[e], swing = L::abs(after - before);
+      const V reach = h * g.table[e], part = L::min(L::abs(before), L::abs(after)) / swing;
+      const Mask turned = (before * after < 0) & (swing > limits.least_turn);
+      flux_[e] = L::abs(flux_[e]) + (turned ? limits.turn_cost * reach * reach * part : V{});
+    }
+  }
+
   V why_stuck(const Group<L>& g) const {
     std::vector<V> rate(m_);
     system_.growth.at(g.table, g.is->t, g.is->t);
@@ -174,7 +187,7 @@ class Stepper {
     V plunge{};
     for (int e = 0; e < m_; ++e) plunge = L::max(plunge, -rate[e]);
     const V other = g.is->rejected > 1 ? L::all(kLinearSolve) : L::all(kStalled);
-    return plunge * g.is->h > T(1e-4) ? L::all(kExtinct) : other;
+    return plunge > L::max(T(1e-4) / g.is->h, L::all(1e3)) ? L::all(kExtinct) : other;
   }
 
   System<L, Matrix>& system_;

@@ -228,6 +228,7 @@ class System {
       const V share = idle ? L::all(1) : length * g.inverse_c[e];
       const V limit = call.options.directed ? 1 / share : L::all(1);
       g.floor[e] = relative_floor * unit * L::min(share, limit);
+      if (call.options.directed) g.floor[e] *= call.thresholds.leak;
     }
     g.is->unit = unit;
     g.is->log_unit = L::log(unit);

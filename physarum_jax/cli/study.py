@@ -1,0 +1,106 @@
+"""physarum-jax study"""
+
+import collections
+import errno
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+_DEFAULT: dict[str, Any] = {
+    "title": "Random 8 × 32 problems under six schedules",
+    "instances": 512,
+    "max_steps": 2_000_000,
+    "problem": {"family": "gaussian", "n": 8, "m": 32},
+    "dynamics": {
+        "kind": "non-uniform",
+        "reactivity": ["constant", "ramp", "periodic", "piecewise", "decay", "noise"],
+        "period": 500,
+        "timescale": 1000,
+    },
+}
+
+
+def command(
+    file: Path | None = None,
+    /,
+    *,
+    out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    shard_size: int | None = None,
+) -> int:
+    """Run a convergence study, or finish one that was interrupted.
+
+    Args:
+        file: The study, in TOML. Without one, a few thousand random instances meet six schedules.
+        out: The folder for the results and the report; by default out/NAME for NAME.toml.
+        workers: Start a local Dask cluster with this many processes.
+        scheduler: Join the Dask scheduler at this address.
+        shard_size: The instances in one Parquet file.
+    """
+    from .. import study as studies
+    from ..study.shards import Done, Job, missing
+
+    study = studies.load(file) if file else studies.Study(**_DEFAULT)
+    out = out or (Path("out", file.stem) if file else None)
+    in_process = workers is None and scheduler is None
+    if file is None and in_process:
+        # A run this short would be timed mostly on compiling, so that is done first.
+        print("Compiling ...", file=sys.stderr)
+        brief = Job.of(study)._replace(max_time=1e-9)
+        for shard in missing(study, [], None, 1):
+            brief.run(shard)
+
+    work: dict[int, list[float]] = collections.defaultdict(lambda: [0, 0])
+
+    def tally(done: Done) -> None:
+        work[done.shard.setting][0] += done.shard.count
+        work[done.shard.setting][1] += done.seconds
+
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            rows = studies.run(
+                *(study, out or scratch),
+                **{"workers": workers, "scheduler": scheduler, "shard_size": shard_size},  # type: ignore[arg-type]
+                report=out is not None,
+                on_shard=tally,
+            )
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise OSError(f"{error.strerror}. Make room: the same command finishes the rest.") from None
+            raise
+        complete = _print_table(study, rows, work, in_process)
+    if out:
+        print(f"report: {out / 'report.html'}")
+    if not complete:
+        print("physarum-jax: some runs were censored or failed; the report lists them.", file=sys.stderr)
+    return 0
+
+
+def _print_table(study: Any, rows: Any, work: dict[int, list[float]], in_process: bool) -> bool:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    from ..machine import device_name
+    from ..plot.page import shown
+    from ..study.summary import overview
+
+    gap, labels = min(study.gaps), study.labels()
+    table = Table(*study.swept, box=box.SIMPLE_HEAD)
+    speed = "instances/s" if in_process else "instances/s per worker"
+    for name in ("instances", "converged", "steps", speed, "largest dL/dt"):
+        table.add_column(name, justify="right")
+    totals = overview(rows, gap, study.values["precision"])
+    for row in totals:
+        count, seconds = work[row["setting"]]
+        # Rounded down, so that 100% means every run.
+        share = f"{10_000 * row['converged'] // row['runs'] / 100:g}%"
+        cells = row["runs"], share, row["steps"], count / seconds if count else None, row["largest_rate"]
+        table.add_row(*map(shown, (*labels[row["setting"]].values(), *cells)))
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+    console.print(f"{study.values['title']}, to gap {gap:g}")
+    console.print(table)
+    console.print(f"device: {device_name()}" + ("" if in_process else ", and the workers' own"))
+    return all(row["converged"] == row["runs"] for row in totals)

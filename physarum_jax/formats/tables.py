@@ -1,0 +1,260 @@
+"""Tables as people save them: CSV in any dialect, and xlsx."""
+
+import collections
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ..extras import require
+from . import text
+from .document import Options
+from .text import FileError, key, tidy
+
+_DELIMITERS = "\t;|, "  # the earlier wins a tie: a semicolon file's commas are decimal
+_SAMPLE = 200  # the rows that settle the dialect and hold the header
+_NODE = {"node", "nodeid", "id", "name", "label", "vertex"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+class Table(NamedTuple):
+    path: Path
+    header: list[str] | None
+    rows: list[Row]
+    width: int
+    delimiter: str
+    decimal: str | None
+
+    def find(self, names: set[str]) -> list[int]:
+        return [index for index, name in enumerate(self.header or ()) if key(name) in names]
+
+    def labels(self, column: int) -> list[str]:
+        for row in self.rows:
+            if not row.at(column):
+                raise FileError(self.path, row.line, f"the node in column {column + 1} is missing.")
+        return [row.at(column) for row in self.rows]
+
+    def numbers(self, column: int, what: str) -> list[float]:
+        """One decimal mark serves the whole column. Where either would do, that is an error."""
+        fields = [row.at(column) for row in self.rows]
+        marks = self.decimal or ".,"
+        readings = {mark: [_number(field, mark) for field in fields] for mark in marks}
+        whole = {mark: values for mark, values in readings.items() if None not in values}
+        if not whole:
+            values = min(readings.values(), key=lambda values: values.count(None))
+            index = values.index(None)
+            text.real(self.path, self.rows[index].line, fields[index], what)
+            raise FileError(
+                self.path, self.rows[index].line, f"{what} {fields[index]!r} has another decimal mark "
+                "than the rest of its column."
+            )
+        if len(whole) == 2 and whole["."] != whole[","]:
+            usual, other = ",." if self.delimiter == ";" else ".,"
+            for row, field in zip(self.rows, fields, strict=True):
+                if other in field:
+                    raise FileError(
+                        self.path, row.line, f"{what} {field!r} is ambiguous: {other!r} may mark "
+                        "decimals or thousands. Say which is the decimal mark with --decimal."
+                    )
+            whole = {usual: whole[usual]}
+        return [value for value in next(iter(whole.values())) if value is not None]
+
+
+def _number(field: str, mark: str) -> float | None:
+    field = field.replace("−", "-").replace("∞", "inf")
+    group = "." if mark == "," else ","
+    grouped = rf"[+-]?[1-9]\d{{0,2}}([{group} '’\xa0\u202f]\d{{3}})+({re.escape(mark)}\d*)?"
+    if re.fullmatch(grouped, field):
+        field = re.sub(rf"[{group} '’\xa0\u202f]", "", field)
+    if group in field or "_" in field:
+        return None
+    try:
+        value = float(field.replace(mark, "."))
+    except ValueError:
+        return None
+    return None if math.isnan(value) else value
+
+
+def is_number(field: str) -> bool:
+    return any(_number(field, mark) is not None for mark in ".,")
+
+
+def _trimmed(line: int, cells: Sequence[str]) -> Row:
+    cells = [tidy(cell) for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(line, cells)
+
+
+def _split(content: str, delimiter: str, most: int | None = None) -> list[Row]:
+    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True, strict=not most)
+    rows: list[Row] = []
+    start = 1
+    try:
+        for cells in reader:
+            row, start = _trimmed(start, cells), reader.line_num + 1
+            if row.cells and not (row.cells[0].startswith("#") and len(row.cells) == 1):
+                rows.append(row)
+            if len(rows) == most:
+                break
+    except csv.Error as error:
+        if not most:
+            raise csv.Error(start, str(error)) from None
+    return rows
+
+
+def _usual_width(rows: Sequence[Row]) -> tuple[int, int]:
+    """How many rows have the commonest width above one, and that width."""
+    counts = collections.Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+    return max(((count, width) for width, count in counts.items()), default=(0, 0))
+
+
+def _text_rows(path: Path, options: Options) -> tuple[list[Row], str]:
+    content = text.read_text(path, options.encoding, options.ends())
+    # Comments are blanked, not dropped, so that line numbers hold.
+    content = re.sub(r"(?m)^#[ \t][^\n]*$", _comment, content)
+    if declared := re.match(r'(?i)"?sep=(.)"?[^\n]*', content):
+        content, delimiter = content[declared.end() :], declared[1]
+    else:
+        samples = {d: _split(content, d, _SAMPLE) for d in _DELIMITERS}
+        scores = {d: sum(len(row.cells) > 1 for row in rows) for d, rows in samples.items()}
+        # A title or a note may hold any mark, so a delimiter need only be in most of the rows.
+        enough = 0.6 * max(scores[d] for d in _DELIMITERS[:-1]) or scores[" "]
+        enough = max(enough, 0.3 * scores[" "])
+        delimiter = next(d for d in _DELIMITERS if scores[d] >= enough)
+    try:
+        return _split(re.sub(r'"[ ]+(?=[,;\t|\n])', '"', content), delimiter), delimiter
+    except csv.Error as error:
+        message = f"a quoted field is malformed, or cut short ({error.args[1]})."
+        raise FileError(path, error.args[0], message) from None
+
+
+def _comment(match: re.Match[str]) -> str:
+    """Blank a comment, unless it is a header behind a `#`, as NumPy writes them."""
+    words = {key(word) for word in re.split(r"[\s,;|]+", match[0])}
+    return match[0][2:] if len(words) <= 7 and {"source", "target"} <= words else ""
+
+
+def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
+    import zipfile
+
+    fastexcel = require("fastexcel", "xlsx", "Reading a workbook")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            text.within_limit(path, None, sum(i.file_size for i in archive.infolist()), "bytes")
+        book = fastexcel.read_excel(data)
+        if sheet is not None and sheet not in book.sheet_names:
+            raise FileError(path, None, f"it has no sheet {sheet!r}, only {book.sheet_names}.")
+        sheets = {}
+        for name in [sheet] if sheet else book.sheet_names:
+            loaded = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+            lines = enumerate(loaded.to_polars().rows(), 1)
+            rows = [_trimmed(line, [cell or "" for cell in cells]) for line, cells in lines]
+            if _usual_width(rows)[0] and loaded.visible == "visible" or sheet:
+                sheets[name] = [row for row in rows if row.cells]
+    except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
+        raise FileError(path, None, f"the workbook is truncated or damaged ({error}).") from None
+    if len(sheets) > 1:
+        raise FileError(path, None, f"it has tables on {list(sheets)}. Choose one with --sheet.")
+    return next(iter(sheets.values()), [])
+
+
+def read_table(path: Path, options: Options, known: Sequence[set[str]]) -> Table:
+    """Find the table in a file.
+
+    Args:
+        path: The file.
+        options: Its encoding, decimal mark and sheet.
+        known: For each column of labels, the names that it goes by. Numbers follow those columns.
+    """
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal is {options.decimal!r}, but must be '.' or ','.")
+    data = text.read_bytes(path)
+    if data.startswith(b"PK\x03\x04"):
+        rows, delimiter = _workbook_rows(path, data, options.sheet), ""
+    else:
+        rows, delimiter = _text_rows(path, options)
+    width = _usual_width(rows[:_SAMPLE])[1]
+    if not width:
+        raise FileError(path, None, "no table was found in it: each row needs two columns or more.")
+    margin = min(next(i for i, c in enumerate(row.cells) if c) for row in rows if len(row.cells) > 1)
+    rows = [Row(row.line, row.cells[margin:] or row.cells) for row in rows] if margin else rows
+
+    start = _header_by_name(rows, known)
+    if start is None:
+        start, named = _start_by_shape(rows, width - margin, len(known))
+    else:
+        named = True
+    header, rows = (rows[start].cells, rows[start + 1 :]) if named else (None, rows[start:])
+    rows = [row for row in rows if row.cells != header]  # repeated where files were joined
+    width = len(header) if header else width - margin
+    for row in rows:
+        if len(row.cells) > width:
+            raise FileError(
+                path, row.line, f"there are {len(row.cells)} fields, but the table has {width} "
+                "columns. Is there a delimiter inside a label or a number?"
+            )
+    return Table(path, header, rows, width, delimiter, options.decimal)
+
+
+def _header_by_name(rows: Sequence[Row], known: Sequence[set[str]]) -> int | None:
+    for index, row in enumerate(rows[:_SAMPLE]):
+        names = set(map(key, row.cells))
+        # Nodes may be called "source" and "target" too, but a header holds no numbers.
+        if len(names) > 1 and all(names & k for k in known) and not any(map(is_number, row.cells)):
+            recurs = any(cell in later.cells for later in rows[index + 1 :] if later.cells != row.cells for cell in row.cells[:2] if cell)
+            if len(row.cells) > 2 or not recurs:
+                return index
+    return None
+
+
+def _start_by_shape(rows: Sequence[Row], width: int, labels: int) -> tuple[int, bool]:
+    """Where the table starts, and whether with a header. A row that names a node is data."""
+    nodes = collections.Counter(cell for row in rows for cell in row.cells[:labels])
+
+    def is_data(row: Row) -> bool:
+        return any(nodes[cell] > 1 or is_number(cell) for cell in row.cells[:labels] if cell)
+
+    start = next(
+        i for i, row in enumerate(rows) if len(row.cells) >= width or (len(row.cells) > 1 and is_data(row))
+    )
+    first, later = rows[start], rows[start + 1 :]
+    numeric = [c for c in range(width) if later and is_number(later[0].at(c))]
+    named = bool(numeric) and not is_data(first) and not any(map(is_number, first.cells))
+    return start, named
+
+
+def read_node_values(path: Path, options: Options, what: str) -> Mapping[str, tuple[float, ...]]:
+    """A table of one supply, or of two coordinates, for each node."""
+    own = Options(options.source, options.target, encoding=options.encoding, decimal=options.decimal)
+    table = read_table(path, own, [_NODE])
+    node = next(iter(table.find(_NODE)), 0)
+    others = [column for column in range(table.width) if column != node]
+    if what == "supply":
+        columns = table.find({"supply", "amount", "b", "balance"}) or table.find({"demand"}) or others
+    else:
+        columns = table.find({"x", "lon", "longitude"}) + table.find({"y", "lat", "latitude"})
+        columns = columns if len(columns) == 2 else others[:2]
+    if len(columns) != (1 if what == "supply" else 2):
+        wanted = "node and supply" if what == "supply" else "node, x and y"
+        raise FileError(path, None, f"it must have the columns {wanted}.")
+    values = [table.numbers(column, what) for column in columns]
+    if what == "supply" and (demands := table.find({"demand"})):
+        supplies = [0.0] * len(table.rows) if demands == columns else values[0]
+        values = [[s - d for s, d in zip(supplies, table.numbers(demands[0], "demand"), strict=True)]]
+    found: dict[str, tuple[float, ...]] = {}
+    for row, label, *numbers in zip(table.rows, table.labels(node), *values, strict=True):
+        if label in found or not all(map(math.isfinite, numbers)):
+            raise FileError(path, row.line, f"node {label!r} must have its {what} once, and finite.")
+        found[label] = tuple(numbers)
+    return found

@@ -1,0 +1,7 @@
+"""Convergence studies: sweeps of `convergence_time`, stored as they go, on one machine or many."""
+
+from .definition import Study, load
+from .report import report
+from .runner import rebuild, results, run
+
+__all__ = ["Study", "load", "rebuild", "report", "results", "run"]

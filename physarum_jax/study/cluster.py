@@ -1,0 +1,93 @@
+"""Shards on Dask distributed. Workers draw their own instances, and send back Parquet bytes."""
+
+import contextlib
+import functools
+import itertools
+import logging
+import pickle
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from ..extras import require
+from ..machine import cores, versions
+from .shards import Done, Job, Shard
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    distributed = require("distributed", "cluster", "Running on several workers")
+    with contextlib.ExitStack() as stack:
+        target: Any = scheduler
+        if workers is not None:
+            target = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                    env={"PHYSARUM_JAX_THREADS": str(max(cores() // workers, 1))},
+                )
+            )
+        try:
+            client = distributed.Client(target, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"No Dask scheduler answers at {scheduler}: {error}. Start one with `dask scheduler`."
+            ) from None
+        with client:
+            yield client
+
+
+def slots(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def _packed(job: Job, index: int) -> bytes:
+    """One setting's share of the job, with the user's function by value: workers lack its module."""
+    import cloudpickle
+
+    setting = job.settings[index]
+    module = sys.modules.get(getattr(setting.source.function, "__module__", ""))
+    own = module is not None and module.__name__.partition(".")[0] not in ("physarum_jax", "functools")
+    alone: list[Any] = [None] * len(job.settings)
+    alone[index] = setting
+    with contextlib.ExitStack() as stack:
+        if own:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return cloudpickle.dumps(job._replace(settings=alone))
+
+
+# The same objects must serve shard after shard, or each would compile anew.
+_unpacked = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+def _work(packed: bytes, shard: Shard, version: str) -> Done:
+    if (mine := versions()["physarum-jax"]) != version:
+        raise ValueError(f"A worker has physarum-jax {mine}, and this machine {version}. Match them.")
+    return _unpacked(packed).run(shard)
+
+
+def run_shards(client: Any, job: Job, shards: Iterator[Shard]) -> Iterator[Done]:
+    """In any order. Dask reruns a lost worker's shards; only a few for each worker are in flight."""
+    import distributed
+
+    pack, version = functools.lru_cache(maxsize=2)(lambda i: _packed(job, i)), versions()["physarum-jax"]
+    running = distributed.as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        for shard in itertools.islice(shards, max(2 * slots(client) + 2 - running.count(), 0)):
+            running.add(client.submit(_work, pack(shard.setting), shard, version, pure=False))
+
+    top_up()
+    for future in running:
+        try:
+            done = future.result()
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise OSError(f"The cluster lost a shard for good: {error}") from None
+        future.release()
+        top_up()
+        yield done

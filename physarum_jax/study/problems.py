@@ -1,0 +1,194 @@
+"""The [problem] table: a family, a file or the user's function, and how instances are drawn."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib
+import inspect
+import json
+import runpy
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .. import formats, random
+from ..problem import Problem
+from . import checks
+
+FAMILIES = {name: getattr(random, name) for name in random.__all__ if name != "reactivities"}
+KINDS = ("family", "file", "function")
+_FILE_KEYS = {field.name for field in dataclasses.fields(formats.Options)} | {"format"}
+_PATH_KEYS = ("file", "supply", "coordinates")
+
+
+def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The table, with its paths made absolute from the study file's folder."""
+
+    def anchor(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [anchor(key, one) for one in value]
+        is_path = "file" in table and key in _PATH_KEYS and isinstance(value, str | Path)
+        if is_path or (key == "function" and isinstance(value, str) and ".py:" in value):
+            return str((folder / value).absolute())
+        return value
+
+    return {key: anchor(key, value) for key, value in table.items()}
+
+
+def function_of(setting: Mapping[str, Any]) -> Callable[..., Problem]:
+    if "family" in setting:
+        return FAMILIES[checks.one_of("problem.family", setting["family"], FAMILIES)]
+    given = setting["function"]
+    if callable(given):
+        return given
+    place, _, name = str(given).rpartition(":")
+    if not place:
+        raise ValueError(
+            f"problem.function is {given!r}, but must be like 'family.py:make'. If the study was "
+            "given a Python function, use that Study object."
+        )
+    try:
+        is_file = place.endswith(".py")
+        names = _script(place, Path(place).read_bytes()) if is_file else vars(importlib.import_module(place))
+    except (OSError, ImportError, SyntaxError) as error:
+        raise ValueError(f"problem.function {given!r} cannot be loaded: {error}") from None
+    return names[checks.one_of("problem.function", name, [k for k in names if callable(names[k])])]
+
+
+@functools.cache
+def _script(path: str, content: bytes) -> dict[str, Any]:
+    return runpy.run_path(path)
+
+
+def _parameters(setting: Mapping[str, Any]) -> dict[str, inspect.Parameter]:
+    _, *rest = inspect.signature(function_of(setting)).parameters.values()
+    hidden = ("batch", "with_signal") if "family" in setting else ()
+    return {p.name: p for p in rest if p.name not in hidden and p.kind is not p.VAR_POSITIONAL}
+
+
+def settings_of(table: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Each problem setting, with its defaults filled in."""
+    kinds = [kind for kind in KINDS if kind in table]
+    if len(kinds) != 1:
+        if not kinds:
+            checks.known_keys("problem.", list(table)[:1], KINDS)
+        raise ValueError("[problem] needs exactly one of the keys family, file and function.")
+    (kind,) = kinds
+    if kind == "file":
+        checks.known_keys("problem.", table, _FILE_KEYS | {kind})
+        return checks.expand("problem", table, dict)
+    choices = table[kind] if isinstance(table[kind], list) else [table[kind]]
+    accepted = [p for choice in choices for p in _parameters({kind: choice}).values()]
+    if not any(p.kind is p.VAR_KEYWORD for p in accepted):
+        checks.known_keys("problem.", table, {kind, *(p.name for p in accepted)})
+
+    def resolve(given: dict[str, Any]) -> dict[str, Any]:
+        setting = {kind: given[kind]}
+        for name, parameter in _parameters(given).items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                setting |= given
+            elif name in given:
+                kind_of_value = parameter.annotation if kind == "family" else bool | int | float | str
+                setting[name] = checks.typed(f"problem.{name}", given[name], kind_of_value)
+            elif parameter.default is parameter.empty:
+                raise ValueError(f"problem.{name} is missing, and {label(given[kind])} needs it.")
+            elif kind == "family":
+                setting[name] = parameter.default
+        return setting
+
+    return checks.expand("problem", table, resolve)
+
+
+def label(value: Any) -> Any:
+    """A value as it stands in the results."""
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else value
+
+
+def identity(setting: Mapping[str, Any]) -> dict[str, Any]:
+    """The setting, with files and functions known by their content and not by their place."""
+    known = dict(setting)
+    if "file" in setting:
+        for key in _PATH_KEYS:
+            if isinstance(setting.get(key), str):
+                known[key] = hashlib.sha256(formats.text.read_bytes(Path(setting[key]))).hexdigest()
+    elif "function" in setting:
+        function = function_of(setting)
+        try:
+            source = inspect.getsource(function)
+        except (OSError, TypeError):  # typed at a prompt, or not a plain function
+            code = getattr(function, "__code__", None)
+            source = repr((code.co_code, code.co_names)) if code else label(function)
+        known["function"] = hashlib.sha256(source.encode()).hexdigest()
+    return known
+
+
+def stream_of(seed: int, setting: Mapping[str, Any]) -> np.ndarray:
+    """Key data that depends on the seed and the problem's settings, and on nothing else."""
+    values = {k: v for k, v in setting.items() if k not in ("function", *_PATH_KEYS)}
+    digest = hashlib.sha256(json.dumps([seed, values], sort_keys=True).encode()).digest()
+    return np.frombuffer(digest[:8], "<u4").astype(np.uint32)
+
+
+def keys_of(stream: Array, purpose: int, indices: Int[Array, " k"]) -> PRNGKeyArray:
+    key = jax.random.fold_in(jax.random.wrap_key_data(stream, impl="threefry2x32"), purpose)
+    return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)
+
+
+@eqx.filter_jit
+def _draw(function: Callable, parameters: dict, stream: Array, indices: Array) -> Problem:
+    return jax.vmap(lambda key: function(key, **parameters))(keys_of(stream, 0, indices))
+
+
+@dataclasses.dataclass
+class Source:
+    """Draws a problem setting's instances. It is sent to workers, who need no files of their own."""
+
+    stream: np.ndarray
+    fixed: Problem | None = None
+    function: Callable[..., Problem] | None = None
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    traceable: bool = True
+    shape: tuple[int, int] = (0, 0)
+    directed: bool = False
+
+    @classmethod
+    def of(cls, seed: int, setting: Mapping[str, Any]) -> "Source":
+        """Also a dry run, which raises on a bad value."""
+        source = cls(stream_of(seed, setting))
+        values = {key: value for key, value in setting.items() if key not in KINDS}
+        if "file" in setting:
+            sample = source.fixed = jax.device_get(formats.read(setting["file"], **values))
+        else:
+            # Real numbers become arrays, so that a sweep over them compiles once.
+            source.function = function = function_of(setting)
+            source.parameters = {k: np.array(v) if type(v) is float else v for k, v in values.items()}
+            try:
+                sample = eqx.filter_eval_shape(function, jax.random.key(0), **source.parameters)
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError):
+                source.traceable, source.parameters = False, values
+                sample = function(jax.random.key(0), **values)
+        if not isinstance(sample, Problem) or sample.batch_shape:
+            raise ValueError("A study's file or function must give one pj.Problem, with no batch axes.")
+        if isinstance(sample.c, np.ndarray | Array) and not np.all(sample.c):
+            raise ValueError("The problem has zero costs, for which the dynamics is not defined.")
+        source.shape, source.directed = (sample.n, sample.m), sample.directed
+        return source
+
+    def draw(self, indices: np.ndarray) -> Problem:
+        if self.function is None:
+            assert self.fixed is not None
+            return self.fixed
+        if self.traceable:
+            return _draw(self.function, self.parameters, self.stream, indices)
+        keys = keys_of(jnp.asarray(self.stream), 0, jnp.asarray(indices))
+        drawn = [self.function(key, **self.parameters) for key in keys]
+        if any(problem.A.shape != self.shape for problem in drawn):
+            raise ValueError("problem.function must give instances of one shape for each setting.")
+        arrays = (np.stack([np.asarray(getattr(p, name)) for p in drawn]) for name in "Abc")
+        return Problem(*arrays, directed=self.directed)  # type: ignore[misc]

@@ -1,0 +1,82 @@
+"""Running a study, and reading it back."""
+
+import contextlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import polars as pl
+
+from ..dynamics import Dynamics
+from ..problem import Problem
+from ..progress import progress_bar
+from . import cluster, store
+from .definition import Study, load
+from .report import report as write_report
+from .shards import Done, Job, missing
+
+Folder = str | os.PathLike[str]
+
+
+def run(
+    study: Study | Folder,
+    out: Folder,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    shard_size: int | None = None,
+    report: bool = True,
+    progress: bool = True,
+    on_shard: Callable[[Done], None] | None = None,
+) -> pl.LazyFrame:
+    """Run whatever the folder `out` lacks of a study, and return all of its rows.
+
+    Args:
+        study: A `Study`, or the path of its file.
+        out: The folder. After any interruption, the same call finishes the rest.
+        workers: Start a Dask cluster of this many processes, on loopback.
+        scheduler: Or join the Dask scheduler at this address.
+        shard_size: The instances in one Parquet file. It has no effect on the rows.
+        report: Whether to write `report.html`.
+        progress: Whether to show progress on standard error.
+        on_shard: Called after each shard is stored.
+    """
+    if workers is not None and scheduler is not None:
+        raise ValueError("Give --workers or --scheduler, but not both.")
+    for name, count in (("workers", workers), ("shard_size", shard_size)):
+        if count is not None and count < 1:
+            raise ValueError(f"{name} is {count}, but must be at least 1.")
+    study, folder = study if isinstance(study, Study) else load(study), Path(out)
+    with store.claimed(folder, study), contextlib.ExitStack() as stack:
+        stored, job = store.shards_in(folder), Job.of(study)
+        total, have = study.instances * len(study.settings), sum(shard.count for shard in stored)
+        finished: Iterator[Done] = map(job.run, missing(study, stored, shard_size, 1))
+        if have < total and (workers is not None or scheduler is not None):
+            client = stack.enter_context(cluster.connect(workers, scheduler))
+            shards = missing(study, stored, shard_size, cluster.slots(client))
+            finished = cluster.run_shards(client, job, shards)
+        with progress_bar("instances", total, have, progress) as advance:
+            for done in finished:
+                store.save(folder, done)
+                advance(done.shard.count)
+                if on_shard:
+                    on_shard(done)
+        if report:
+            write_report(folder)
+    return results(folder)
+
+
+def results(out: Folder) -> pl.LazyFrame:
+    """A study's rows, one for each setting, instance and gap. `.collect()` loads them."""
+    store.read_manifest(Path(out))
+    return store.scan(Path(out))
+
+
+def rebuild(out: Folder, setting: int, instance: int) -> tuple[Problem, Dynamics]:
+    """The problem and dynamics behind a row of the results in the folder `out`."""
+    manifest = store.read_manifest(Path(out))
+    study = Study(**manifest["study"])
+    if json.loads(json.dumps(study.identity())) != manifest["identity"]:
+        raise ValueError(f"The problem's file or function has changed since the study in {out} ran.")
+    return study.rebuild(setting, instance)
