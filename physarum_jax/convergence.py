@@ -40,7 +40,7 @@ def convergence_time(
         dynamics: Its batch axes broadcast against the problem's.
         gaps: Shape (k,), in any order.
         x0: Shape (..., m), by default ones.
-        tol: The error allowed in each step of ln x; by default it follows the smallest gap.
+        tol: The error allowed in each step of ln x at first, by default 1e-5. It falls with the gap.
         max_steps: The most steps that one member may try.
         max_time: The time at which to give up.
         solver: Any diffrax solver, in place of the Rosenbrock method.
@@ -51,15 +51,13 @@ def convergence_time(
     gaps = settings.checked_gap(gaps, "gaps", vector=True)
     order = (-gaps).argsort()
     least, m = gaps.min(), getattr(problem, "m", 1)
-    if tol is None:
-        tol = settings.at_least(settings.at_most(0.1 * least, 1e-6), 10 * precision.current().smallest_tol)
     member, _ = gather(
         problem,
         dynamics,
         np.ones(m) if x0 is None else x0,
         marks=gaps[order],
-        tolerance=settings.checked_tolerance(tol),
-        floor=settings.floor_for(settings.at_most(1e-2 * least / m, 1e-9)),
+        tolerance=settings.checked_tolerance(10 * precision.current().tol if tol is None else tol),
+        floor=settings.floor_for(settings.at_most(1e-3 * least / m, 1e-9)),
         end=settings.checked_max_time(max_time),
     )
     member, plan = make_plan(member, Goal.CROSS, solver, linear_solver, max_steps, backend)

@@ -125,21 +125,21 @@ def _expand(zero_costs: ZeroCosts, member: Member, reduced: Solution, lift: Arra
         slope = jnp.where(free, 0, drop / jnp.where(free, 1, c))
         proof = certify(A, b, c, member.directed, x, flow, potential, slope)
         gap = member.marks[0]
-        bound = jnp.maximum(jnp.sum(b * potential), 0)
 
-        # An optimum of zero has no relative gap: it holds once the paid edges carry next to nothing.
-        costless = jnp.max(jnp.abs(flow) * ~free) <= gap * jnp.max(jnp.abs(flow))
-        tiny = proof.objective <= gap * jnp.min(jnp.where(free, jnp.inf, c)) * jnp.max(jnp.abs(flow))
-        holds = proof.meets(gap) | (costless & tiny & (bound == 0) & (proof.residual <= gap))
+        # An optimum of zero has no relative gap. It holds once the bound is zero to rounding, and
+        # the flow costs next to nothing beside the cheapest paid edge.
+        cheapest = jnp.min(jnp.where(free, jnp.inf, c))
+        slight = gap * jnp.where(flow.any(), cheapest * jnp.max(jnp.abs(flow)), 0)
+        costless = (proof.objective <= slight) & (jnp.sum(b * potential) <= 1e-6 * slight)
+        costless &= proof.residual <= gap
+        holds = proof.meets(gap) | costless
         # `c` may be traced, and no longer zero where it was.
         holds &= ~jnp.any(free & (c != 0))
         admitted = member.admissible > 0
         converged = reduced.converged & holds & admitted
         status = jnp.where(reduced.converged & ~holds, jnp.int32(Status.STALLED), reduced.status)
         status = jnp.where(admitted, status, jnp.int32(Status.INFEASIBLE))
-        bounds = proof.objective, jnp.where(bound > 0, proof.lower_bound, bound), jnp.where(
-            converged & (bound == 0), 0, proof.gap
-        )
+        bounds = proof.objective, *(jnp.where(costless, 0, v) for v in (proof.lower_bound, proof.gap))
         return Solution(x, flow, potential, *bounds, converged, status, reduced.steps, reduced.time)
 
     shape = member.batch_shape

@@ -67,6 +67,21 @@ class System(eqx.Module):
         verdict = jnp.where(valid, jnp.where(feasible, RUNNING, Status.INFEASIBLE), Status.INVALID)
         self.verdict = verdict.astype(jnp.int32)
 
+    def with_floor(self, floor: Edges) -> "System":
+        return eqx.tree_at(lambda system: system.floor, self, floor)
+
+    def refitted_floor(self, relative: Scalar, u: Edges) -> Edges:
+        """The highest floor that the flow found so far leaves room for.
+
+        The first floor rests on a guess of the optimum. Too low a floor leaves the dead edges'
+        stresses to rounding noise, and too high a one lets flow leak backwards.
+        """
+        state = self.state(u)
+        flow = jnp.abs(self.capacity(state) * state.slope)
+        room = jnp.minimum(jnp.sum(self.c * flow) / self.c, len(flow) * jnp.max(flow))
+        leak = jnp.maximum(-self.stress(state.slope), 1)
+        return jnp.where(flow.any(), relative * room / leak, self.floor)
+
     def start(self, x0: Edges | None) -> Edges:
         return jnp.full_like(self.c, jnp.log(self.unit)) if x0 is None else jnp.log(x0)
 

@@ -19,6 +19,17 @@ class Pace(NamedTuple):
     h: Scalar
     last: Int[Array, ""]  # how the last step went
     left: Int[Array, ""]  # how many more steps may be tried
+    distance: Scalar  # the certificate's error, where gaps are being timed
+
+
+def _just_past(gaps: Array, before: Scalar, after: Scalar, h: Scalar, t: Scalar) -> Scalar:
+    """A step to just past the next gap, if the error keeps falling as it did.
+
+    The error can dip below a gap and rise again, and a longer step would not see that.
+    """
+    gap = jnp.max(jnp.where(gaps < after, gaps, 0), initial=0)
+    ahead = h * jnp.log(after / gap) / jnp.log(before / after)
+    return jax.lax.stop_gradient(jnp.where(after < before, 1.02 * ahead + 1e-3 * t, jnp.inf))
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
@@ -30,6 +41,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         breaks: Times at which the vector field jumps.
         stops: Further times to land on. The last is the end.
         budget: If given, the steps that `pace` had at first: the tolerance tightens as they go.
+        gaps: Gaps whose crossings are to be timed. If given, even empty, the tolerance falls with
+            the certificate's error, which must be known to a share of itself.
     """
 
     tolerance: Scalar
@@ -37,6 +50,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     breaks: Float[Array, " breaks"]
     stops: Float[Array, " stops"]
     budget: int | None = None
+    gaps: Float[Array, " gaps"] | None = None
 
     # Implicit solvers read these three for their root finders.
     @property
@@ -86,6 +100,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         limits, pace = precision.current().thresholds, controller_state
         if self.budget is not None:
             tolerance /= 1 + (self.budget - pace.left).astype(h.dtype) / limits.patience
+        if self.gaps is not None:
+            tolerance *= jnp.fmin(pace.distance / limits.sharp_gap, 1)
         depth = jnp.maximum(jnp.log(args.unit) - jnp.maximum(u0, u1), 0)
         x = jnp.exp(u0) + args.floor
         error = self.norm(y_error / (tolerance * (1 + depth) + limits.noise * args.unit / x))
@@ -99,12 +115,18 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         h = jnp.where(keep & (h < 0.99 * pace.h), jnp.maximum(pace.h, h * factor), h * factor)
         last = jnp.where(keep, ACCEPTED, jnp.where(jnp.isfinite(error), REJECTED, NOT_FINITE))
 
+        distance = pace.distance
+        if self.gaps is not None:
+            system = jax.lax.stop_gradient(args)
+            distance = jnp.where(keep, system.certificate(system.state(u1)).error, distance)
+            h = jnp.fmin(h, _just_past(self.gaps, pace.distance, distance, known[0], t1))
+
         t, jumped = jnp.where(keep, t1, t0), False
         if self.breaks.size:
             breaks, eves = self._breaks()
             jumped = jnp.any(eves == t)
             t = jnp.where(jumped, breaks[jnp.argmax(eves == t)], t)
         stuck = h <= 4 * jnp.finfo(h.dtype).eps * t + 1e-30
-        pace, results = Pace(h, last.astype(jnp.int32), pace.left - 1), diffrax.RESULTS
+        pace, results = Pace(h, last.astype(jnp.int32), pace.left - 1, distance), diffrax.RESULTS
         result = results.where(stuck | (pace.left == 0), results.dt_min_reached, results.successful)
         return keep, t, self._aim(t, h), jumped, pace, result

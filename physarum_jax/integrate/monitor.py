@@ -1,6 +1,6 @@
 """Watches any diffrax solver's steps, and stops it at the certificate."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -47,6 +47,8 @@ class Monitor(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     gaps: Float[Array, " gaps"]
     watch: Watch
 
+    scan_kind: ClassVar = "lax"  # diffrax asks this of whatever wraps a Runge-Kutta method
+
     @property
     def term_structure(self) -> Any:  # type: ignore[override]
         return self.solver.term_structure
@@ -82,5 +84,6 @@ class Monitor(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
 
             crossings = jax.tree.map(keep, watch.crossings, Crossings(t0, t1, watch.accepted, dense))
             watch = watch._replace(crossings=crossings)
-        result = diffrax.RESULTS.where(watch.status == RUNNING, result, diffrax.RESULTS.event_occurred)
+        # Only a failure code from a solver stops diffrax. The watch holds the real status.
+        result = diffrax.RESULTS.where(watch.status == RUNNING, result, diffrax.RESULTS.dt_min_reached)
         return y1, error, dense, (inner, watch), result

@@ -12,7 +12,7 @@ from ..status import RUNNING, Status
 from . import single
 from .plan import Goal, Outcome, Plan
 
-_ROUND = 8  # steps
+_ROUND = 8  # steps; a power of two, so that rounds end where the floor is refitted
 
 
 def run_chunk(plan: Plan, chunk: Member, width: int, count: Int[Array, ""]) -> Outcome:

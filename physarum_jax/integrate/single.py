@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
+from .. import precision
 from ..energy import SOLVERS
 from ..member import Member
 from ..status import RUNNING, Status
@@ -30,6 +31,7 @@ TERM: Any = diffrax.ODETerm(_growth_rate)
 class Progress(NamedTuple):
     t: Scalar
     u: Edges
+    floor: Edges
     pace: Pace
     steps: Int[Array, ""]
     watch: Watch
@@ -48,7 +50,7 @@ def _first_step(system: System, member: Member, u: Edges) -> tuple[Pace, Int[Arr
     status = jnp.where(jnp.isfinite(state.slope).all(), status, Status.LINEAR_SOLVE_FAILED)
     status = jnp.where(system.verdict == RUNNING, status, system.verdict)
     h = jnp.fmin(member.tolerance**0.25 / jnp.max(jnp.abs(rate)), 1)
-    return Pace(h, jnp.int32(ACCEPTED), jnp.int32(0)), status.astype(jnp.int32)
+    return Pace(h, jnp.int32(ACCEPTED), jnp.int32(0), system.certificate(state).error), status.astype(jnp.int32)
 
 
 def _why_stuck(system: System, t: Scalar, u: Edges, pace: Pace) -> Int[Array, ""]:
@@ -72,17 +74,24 @@ def begin(plan: Plan, member: Member) -> tuple[System, Progress]:
     watch = Watch(status, jnp.zeros(len(gaps), bool), t - jnp.inf, t, crossings)
     seen = observe(watch, system, gaps, t, system.state(u))
     watch = jax.tree.map(lambda a, b: jnp.where(status == RUNNING, a, b), seen, watch)
-    return system, Progress(t, u, pace, jnp.int32(0), watch)
+    return system, Progress(t, u, system.floor, pace, jnp.int32(0), watch)
 
 
 def advance(plan: Plan, member: Member, system: System, before: Progress, steps: int) -> Progress:
     """One round of at most `steps` steps. A member that has finished takes none."""
     running = before.watch.status == RUNNING
+    system = system.with_floor(before.floor)
+    if plan.goal == Goal.CERTIFY:
+        doubled = before.steps & (before.steps - 1) == 0
+        limits, refitted = precision.current().thresholds, system.refitted_floor(member.floor, before.u)
+        due = doubled & (before.steps >= limits.first_refit)
+        due &= (refitted < before.floor) | (before.steps >= limits.first_raise)
+        system = system.with_floor(jnp.where(due, refitted, before.floor))
     monitor = Monitor(_solver(plan), member.marks, before.watch)
     averaged = plan.goal == Goal.CERTIFY and plan.solver is None
     dynamics = system.dynamics.averaged(before.t, before.pace.h) if averaged else system.dynamics
     allowed = plan.max_steps - before.steps
-    controller = Controller(member.tolerance, before.pace, dynamics.breaks(), member.end[None], plan.max_steps if averaged else None)
+    controller = Controller(member.tolerance, before.pace, dynamics.breaks(), member.end[None], plan.max_steps if averaged else None, member.marks if plan.goal == Goal.CROSS else None)
     end = jnp.where(running, member.end, before.t)
     solution: Any = diffrax.diffeqsolve(
         *(TERM, monitor, before.t, end, None, before.u, system),
@@ -98,12 +107,12 @@ def advance(plan: Plan, member: Member, system: System, before: Progress, steps:
     status = jnp.where(pace.left > 0, Status.STALLED, Status.MAX_STEPS)
     status = jnp.where(t >= member.end, Status.MAX_TIME, jnp.where(carry_on, RUNNING, status))
     status = jnp.where(watch.status == RUNNING, status, watch.status).astype(jnp.int32)
-    after = Progress(t, u, pace, plan.max_steps - pace.left, watch._replace(status=status))
+    after = Progress(t, u, system.floor, pace, plan.max_steps - pace.left, watch._replace(status=status))
     return jax.tree.map(lambda a, b: jnp.where(running, a, b), after, before)
 
 
 def conclude(plan: Plan, member: Member, system: System, progress: Progress) -> Outcome:
-    t, watch = progress.t, progress.watch
+    t, watch, system = progress.t, progress.watch, system.with_floor(progress.floor)
     state = system.state(progress.u)
     stuck = _why_stuck(system, t, progress.u, progress.pace)
     status = jnp.where(watch.status == Status.STALLED, stuck, watch.status)
@@ -163,7 +172,7 @@ def trace(plan: Plan, member: Member, adjoint: Any = None) -> Outcome:
     solution: Any = diffrax.diffeqsolve(
         *(TERM, Rosenbrock(for_derivatives=True) if landing else _solver(plan), jnp.zeros_like(ts[0]), ts[-1], None, u, system),
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
-        stepsize_controller=Controller(member.tolerance, pace, system.dynamics.breaks(), stops),
+        stepsize_controller=Controller(member.tolerance, pace, system.dynamics.breaks(), stops, None, ts[:0] if plan.goal == Goal.CROSS else None),
         max_steps=limit,
         adjoint=adjoint or diffrax.ForwardMode(),
         throw=False,

@@ -17,7 +17,7 @@ from .style import FAINT, INK, MOULD, literal, panels, rendered
 _MOST_LABELS = 40
 
 
-def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None) -> Any:
+def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: bool = True) -> Any:
     """Draw on given axes. Returns a function that redraws the mould at other capacities."""
     graph = problem.network
     if graph is None:
@@ -28,7 +28,8 @@ def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None) -> Any
     places = layout(graph)
     segments = np.stack([places[graph.tails], places[graph.heads]], axis=1)
     widest = float(np.clip(120 / np.sqrt(problem.m), 2.5, 8))
-    axes.add_collection(LineCollection(list(segments), colors=FAINT, linewidths=widest / 7))
+    if mesh:
+        axes.add_collection(LineCollection(list(segments), colors=FAINT, linewidths=widest / 7))
     mould = axes.add_collection(LineCollection([], colors=MOULD, capstyle="round"))
 
     def redraw(x: np.ndarray) -> None:

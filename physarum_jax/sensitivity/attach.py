@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,20 @@ from jaxtyping import Array, Bool
 from .linear import Arrays, LinearMap
 
 
+# How a function is about to be differentiated.
+Mode = Literal["forward", "reverse", "forward over reverse"]
+
+
 class Rule(NamedTuple):
     """How to differentiate one member's value. `known` is whatever the integration found.
 
     Attributes:
-        function: (inputs, known, reverse) ↦ a value with the right first and second derivatives.
-            `reverse` says whether reverse mode will be applied to it.
+        function: (inputs, known, mode) ↦ a value with the right first and second derivatives.
         pull_back: Optionally, a faster (inputs, known, cotangent, slow) ↦ the inputs' cotangent,
             where `slow()` computes the same from `function`.
     """
 
-    function: Callable[[Any, Any, bool], Array]
+    function: Callable[[Any, Any, Mode], Array]
     pull_back: Callable[[Any, Any, Array, Callable[[], Any]], Any] | None = None
 
 
@@ -73,18 +76,18 @@ class _Derivatives:
         self.rule, self.structure, self.shapes, self.moving = rule, structure, shapes, moving
         self.inputs, self.outputs = tuple(_chosen(shapes, moving)), (output,)
 
-    def _restricted(self, point: Arrays, mask: list[bool], reverse: bool) -> Callable:
+    def _restricted(self, point: Arrays, mask: list[bool], mode: Mode) -> Callable:
         def function(*moved: Array) -> list[Array]:
             inputs, known, _ = self.structure.unflatten(_replaced(point, mask, moved))
-            return [self.rule.function(inputs, known, reverse)]
+            return [self.rule.function(inputs, known, mode)]
 
         return function
 
     def _push(self, point: Arrays, mask: list[bool], vector: Arrays) -> list[Array]:
-        return jax.jvp(self._restricted(point, mask, False), _chosen(point, mask), list(vector))[1]
+        return jax.jvp(self._restricted(point, mask, "forward"), _chosen(point, mask), list(vector))[1]
 
-    def _pull(self, point: Arrays, mask: list[bool], vector: Arrays) -> list[Array]:
-        _, pull = jax.vjp(self._restricted(point, mask, True), *_chosen(point, mask))
+    def _pull(self, point: Arrays, mask: list[bool], vector: Arrays, mode: Mode = "forward over reverse") -> list[Array]:
+        _, pull = jax.vjp(self._restricted(point, mask, mode), *_chosen(point, mask))
         return list(pull(list(vector)))
 
     def first(self) -> LinearMap:
@@ -93,7 +96,7 @@ class _Derivatives:
 
         def backward(point: Arrays, vector: Arrays) -> list[Array]:
             def slow() -> list[Array]:
-                return self._pull(point, self.moving, vector)
+                return self._pull(point, self.moving, vector, "reverse")
 
             if self.rule.pull_back is None:
                 return _guarded(point[-1], slow(), vector)

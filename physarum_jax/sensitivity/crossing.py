@@ -12,14 +12,18 @@ from ..energy import SOLVERS
 from ..integrate.plan import Plan
 from ..member import Member
 from ..system import System
-from .attach import Rule, attach
+from .attach import Mode, Rule, attach
 from .path import drifted, log_path
 
+# A derivative of the gap loses more to an error in the path than the gap itself does.
+_FINER = 30
 
-def _crossing(plan: Plan, member: Member, known: tuple[Array, Array], reverse: bool) -> Array:
+
+def _crossing(plan: Plan, member: Member, known: tuple[Array, Array], mode: Mode) -> Array:
     times, gaps = known
     times = jax.lax.cummax(jnp.where(jnp.isfinite(times), times, 0))
-    path = log_path(plan, with_fields(member, marks=times), jnp.array(False), reverse)
+    finer = with_fields(member, marks=times, tolerance=member.tolerance / _FINER)
+    path = log_path(plan, finer, jnp.array(False), mode)
     system = System(member, SOLVERS[plan.linear_solver])
 
     def shift(t: Scalar, u: Float[Array, " m"], gap: Scalar, known_gap: Scalar) -> Scalar:

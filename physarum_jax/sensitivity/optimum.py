@@ -17,7 +17,7 @@ from ..integrate.plan import Plan
 from ..member import Member
 from ..results import Solution
 from ..sparse import SparseMatrix, times, transpose_times
-from .attach import Rule, attach
+from .attach import Mode, Rule, attach
 
 
 def _optimum(plan: Plan, member: Member, found: Solution) -> tuple[Array, Array]:
@@ -39,11 +39,11 @@ def _optimum(plan: Plan, member: Member, found: Solution) -> tuple[Array, Array]
     return flow, found.potential + rows.restore(inverse(times(rows.A, weight * slack)))
 
 
-def _vectors(plan: Plan, member: Member, found: Solution, reverse: bool) -> Array:
+def _vectors(plan: Plan, member: Member, found: Solution, mode: Mode) -> Array:
     return jnp.concatenate(_optimum(plan, member, found))
 
 
-def _objective(plan: Plan, member: Member, found: Solution, reverse: bool) -> Array:
+def _objective(plan: Plan, member: Member, found: Solution, mode: Mode) -> Array:
     """The Lagrangian, which is stationary in the flow and the potential."""
     flow, potential = _optimum(plan, member, found)
     # A dead edge's flow stays at zero, whatever the weights let through.

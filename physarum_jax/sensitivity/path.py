@@ -20,14 +20,14 @@ from ..member import Member
 from ..sparse import SparseMatrix
 from ..status import Status
 from ..system import System
-from .attach import Rule, attach
+from .attach import Mode, Rule, attach
 
 # Reverse mode keeps this many states and recomputes the rest, however long the horizon.
 _CHECKPOINTS = 192
 
 
 def log_path(
-    plan: Plan, member: Member, failed: Bool[Array, ""], reverse: bool
+    plan: Plan, member: Member, failed: Bool[Array, ""], mode: Mode
 ) -> Float[Array, "k m"]:
     """ln x at the member's marks, differentiable in all but the marks."""
     import diffrax
@@ -35,7 +35,11 @@ def log_path(
     from ..integrate.single import trace
 
     ts = jnp.where(failed, 0, jax.lax.stop_gradient(member.marks))
-    adjoint = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS) if reverse else diffrax.ForwardMode()
+    adjoint = {
+        "forward": diffrax.ForwardMode(),
+        "reverse": diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
+        "forward over reverse": diffrax.DirectAdjoint(),
+    }[mode]
     return trace(plan, with_fields(member, marks=ts), adjoint).first
 
 
@@ -45,8 +49,8 @@ def drifted(system: System, t: Array, u: Float[Array, " m"], delay: Array) -> Fl
     return u + delay * system.rate_at(t + delay / 2, system.state(half))
 
 
-def _capacities(plan: Plan, member: Member, known: tuple, reverse: bool) -> Array:
-    return jnp.exp(log_path(plan, member, known[1], reverse))
+def _capacities(plan: Plan, member: Member, known: tuple, mode: Mode) -> Array:
+    return jnp.exp(log_path(plan, member, known[1], mode))
 
 
 def _pull_back(plan: Plan, member: Member, known: tuple, cotangent: Array, slow: Callable) -> Any:
@@ -67,7 +71,7 @@ def _pull_back(plan: Plan, member: Member, known: tuple, cotangent: Array, slow:
 def _retimed(plan: Plan, member: Member, x: Array, failed: Array) -> Array:
     """x, with derivatives in the save times too. Only a caller who asks for those pays for them."""
 
-    def change(inputs: tuple[Member, Array], ts: Array, reverse: bool) -> Array:
+    def change(inputs: tuple[Member, Array], ts: Array, mode: Mode) -> Array:
         member, x = inputs
         system = System(member, SOLVERS[plan.linear_solver])
         u = jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.5))
@@ -96,7 +100,7 @@ def _instantiated(tangent: Any) -> Any:
     return np.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
-def _lyapunov(plan: Plan, inputs: tuple[Member, Array], known: None, reverse: bool) -> Array:
+def _lyapunov(plan: Plan, inputs: tuple[Member, Array], known: None, mode: Mode) -> Array:
     from ..integrate.single import lyapunov_along
 
     return lyapunov_along(plan, *inputs)

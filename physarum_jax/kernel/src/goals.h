@@ -51,6 +51,17 @@ struct Certify : GoalBase<L, Matrix> {
   void start(Group<L>& g) { check(g, g.now, this->running(g)); }
   void watch(Group<L>& g) { check(g, this->stepper.next, this->stepper.accepted); }
 
+  V stop(Group<L>& g) {
+    Mask due{};
+    for (int lane = 0; lane < L::kWidth; ++lane) {
+      const auto steps = int64_t(g.is->steps[lane]);
+      const bool doubled = steps >= this->call.thresholds.first_refit && !(steps & (steps - 1));
+      due[lane] = -(doubled && g.member[lane] >= 0);
+    }
+    if (L::any(due)) this->system.refit_floor(g, due);
+    return g.is->end;
+  }
+
   void check(Group<L>& g, const State<L>& at, Mask lanes) {
     const auto certificate = this->system.certify(g, at);
     const Mask met = this->meets(g, at, certificate.error, this->next_mark(g), lanes);
@@ -89,6 +100,8 @@ struct Cross : GoalBase<L, Matrix> {
     const V rate = this->system.lyapunov(g, at, this->stepper.rate_at(g, at, t)).tangent;
     is.max_rate = lanes ? L::max(rate, is.max_rate) : is.max_rate;
     const auto certificate = this->system.certify(g, at);
+    if (stepped) aim_just_past(g, certificate.error, lanes);
+    is.distance = lanes ? certificate.error : is.distance;
     for (;;) {
       const V gap = this->next_mark(g);
       const Mask met = this->meets(g, at, certificate.error, gap, lanes);
@@ -101,6 +114,18 @@ struct Cross : GoalBase<L, Matrix> {
     }
     this->stepper.fail(g, is.mark == T(this->call.marks.size), L::all(kSuccess));
     this->stepper.fail(g, lanes & certificate.unreachable, L::all(kInfeasible));
+  }
+
+  // The error can dip below a gap and rise again, and a longer step would not see that.
+  void aim_just_past(Group<L>& g, V error, Mask lanes) const {
+    auto& is = *g.is;
+    V gap{};
+    for (int lane = 0; lane < L::kWidth; ++lane)
+      for (int64_t k = this->call.marks.size - 1; g.member[lane] >= 0 && k >= 0; --k)
+        if (const T mark = this->call.marks[g.member[lane]][k]; mark < error[lane]) gap[lane] = mark;
+    const V ahead = this->stepper.h * L::log(error / gap) / L::log(is.distance / error);
+    const V most = T(1.02) * ahead + T(1e-3) * this->stepper.t1;
+    is.h = (lanes & (gap > 0) & (error < is.distance)) ? L::min(most, is.h) : is.h;
   }
 
   // The Illinois method on ln(error / gap), which is nearly linear in time.

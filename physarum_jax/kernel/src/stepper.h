@@ -146,7 +146,8 @@ class Stepper {
     const auto& limits = system_.call.thresholds;
     combine(nullptr, method_.errors, stages_, flux_.data());
     const V noise = limits.noise * is.unit;
-    const V tolerance = averaged_ ? is.tolerance / (1 + is.steps / limits.patience) : is.tolerance;
+    const V tolerance = is.tolerance * (averaged_ ? 1 / (1 + is.steps / limits.patience)
+                                                  : L::min(is.distance / limits.sharp_gap, L::all(1)));
     if (system_.call.options.goal == kAdjoint && !system_.call.options.directed) charge_turns(g);
     V squares{}, checksum{};
     Mask regrown{};

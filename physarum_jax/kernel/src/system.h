@@ -19,8 +19,8 @@ template <class L>
 struct Group {
   PHYSARUM_LANES(L);
   struct Scalars {
-    V tolerance, end, unit, log_unit, floor_counts;
-    V t, h, steps, accepted, status, mark, max_rate, rejected;
+    V tolerance, end, unit, log_unit, relative_floor, floor_counts;
+    V t, h, steps, accepted, status, mark, max_rate, rejected, distance;
   };
 
   std::vector<V> buffer;
@@ -85,7 +85,7 @@ class System {
   // Reads `count` members into a group, which spare lanes pad, and sets their scales and start.
   void load(Group<L>& g, const int64_t* members, int count) {
     auto& is = *g.is;
-    V relative_floor{}, admissible{};
+    V admissible{};
     std::fill(g.buffer.begin(), g.buffer.end(), V{});
     for (int lane = 0; lane < L::kWidth; ++lane) {
       const int64_t member = members[std::min(lane, count - 1)];
@@ -99,9 +99,10 @@ class System {
       const T* limits = call.limits[member];
       is.tolerance[lane] = limits[kTolerance];
       is.end[lane] = limits[kEndTime];
-      relative_floor[lane] = limits[kFloor];
+      is.relative_floor[lane] = limits[kFloor];
       admissible[lane] = limits[kAdmissible];
     }
+    is.distance = L::all(1);
     V checksum{};  // zero unless the input holds a NaN or an infinity
     for (const V* v = g.A; v < g.ground; ++v) checksum += *v * 0;
     Mask valid = checksum == 0;
@@ -110,7 +111,7 @@ class System {
       valid &= (g.c[e] > 0) & L::finite(g.c[e]);
       g.inverse_c[e] = 1 / g.c[e];
     }
-    set_scales(g, relative_floor);
+    set_scales(g);
     for (int e = 0; e < m; ++e) {
       if (call.x0.size) valid &= (g.now.u[e] > 0) & L::finite(g.now.u[e]);
       g.now.u[e] = call.x0.size ? L::log(g.now.u[e]) : is.log_unit;
@@ -118,7 +119,25 @@ class System {
     is.status = valid ? (feasible ? L::all(kRunning) : L::all(kInfeasible)) : L::all(kInvalid);
   }
 
-  void evaluate(const Group<L>& g, const State<L>& at) {
+  // Fits the floor of some lanes to the flow that they have found.
+  void refit_floor(Group<L>& g, Mask lanes) {
+    V objective{}, largest{};
+    for (int e = 0; e < m; ++e) {
+      const V flow = L::abs(capacity(g, g.now, e) * g.now.slope[e]);
+      objective += g.c[e] * flow, largest = L::max(largest, flow);
+    }
+    for (int e = 0; e < m; ++e) {
+      const V leak = L::max(-growth.stress(g.now.slope[e]), L::all(1));
+      const V room = L::min(objective * g.inverse_c[e], largest * T(m)) / leak;
+      const V fitted = g.is->relative_floor * room;
+      const Mask allowed = (fitted < g.floor[e]) | (g.is->steps >= call.thresholds.first_raise);
+      g.floor[e] = (lanes & allowed & (objective > 0)) ? fitted : g.floor[e];
+    }
+    evaluate(g, g.now);
+  }
+
+  // Never inlined: copies might round differently, and a lane's neighbours choose which one runs.
+  __attribute__((noinline)) void evaluate(const Group<L>& g, const State<L>& at) {
     for (int e = 0; e < m; ++e) at.grown[e] = L::exp(at.u[e]);
     for (int e = 0; e < m; ++e) edges_[e] = (at.grown[e] + g.floor[e]) * g.inverse_c[e];
     solve_energy(g, at);
@@ -215,7 +234,7 @@ class System {
   }
 
   // One solve at x = 1 gives the units of flow and cost that the floor and the start follow.
-  void set_scales(Group<L>& g, V relative_floor) {
+  void set_scales(Group<L>& g) {
     std::copy_n(g.inverse_c, m, edges_.data());
     solve_energy(g, g.now);
     V largest{}, supply{};
@@ -227,7 +246,7 @@ class System {
     for (int e = 0; e < m; ++e) {
       const V share = idle ? L::all(1) : length * g.inverse_c[e];
       const V limit = call.options.directed ? 1 / share : L::all(1);
-      g.floor[e] = relative_floor * unit * L::min(share, limit);
+      g.floor[e] = g.is->relative_floor * unit * L::min(share, limit);
       if (call.options.directed) g.floor[e] *= call.thresholds.leak;
     }
     g.is->unit = unit;

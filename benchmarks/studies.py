@@ -1,0 +1,60 @@
+"""What a study adds to bare `convergence_time`, and its memory at a million instances."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import heading, in_fresh_process, target
+
+import physarum_jax as pj
+from physarum_jax.bench import timed
+
+
+def overhead(n: int, instances: int) -> None:
+    study = pj.study.Study(
+        instances=instances, problem={"family": "gaussian", "n": n, "m": 4 * n}, dynamics={"kind": "non-uniform"}
+    )
+    problem, dynamics = study.settings[0].draw(np.arange(instances))
+    bare, whole = [], []
+    for _ in range(3):
+        bare.append(timed(lambda: pj.convergence_time(problem, dynamics, study.gaps), 1).seconds)
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            pj.study.run(study, folder, report=False, progress=False)
+            whole.append(time.perf_counter() - began)
+            files = list(Path(folder).glob("results/*"))
+            size = sum(file.stat().st_size for file in files)
+    print(f"{n} × {4 * n}: {instances / min(whole):,.0f} runs a second, {size / instances:.0f} bytes a run, {len(files)} shards")
+    target("share of bare throughput", min(bare) / min(whole), 0.85)
+
+
+def driver_cost() -> None:
+    """Shards so small that only Dask's and the disk's cost is left."""
+    study = pj.study.Study(instances=400, gaps=[0.9], problem={"family": "parallel_links", "m": 1})
+    stamps: list[tuple[float, float]] = []
+    with tempfile.TemporaryDirectory() as folder:
+        pj.study.run(
+            *(study, folder),
+            **{"workers": 2, "shard_size": 1, "report": False, "progress": False},
+            on_shard=lambda _: stamps.append((time.perf_counter(), time.process_time())),
+        )
+    wall, cpu = np.subtract(stamps[-1], stamps[100]) / (len(stamps) - 101)
+    print(f"an empty shard through Dask: {wall * 1e3:.1f} ms, with {cpu * 1e3:.1f} ms of the driver's and scheduler's CPU")
+
+
+if __name__ == "__main__":
+    heading(__doc__)
+    overhead(4, 32_768)
+    overhead(8, 16_384)
+    driver_cost()
+    million = in_fresh_process("""
+import tempfile
+study = pj.study.Study(instances=10**6, problem={"family": "gaussian", "n": 4, "m": 16}, dynamics={"kind": "non-uniform"})
+with tempfile.TemporaryDirectory() as folder:
+    began = time.perf_counter()
+    pj.study.run(study, folder, progress=False)
+    result["seconds"] = time.perf_counter() - began
+""")
+    print(f"a million instances at 4 × 16, with the report: {million['seconds']:.0f} s")
+    target("gigabytes", million["gigabytes"], most=2)

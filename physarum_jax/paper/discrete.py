@@ -1,0 +1,99 @@
+"""The open problem on Euler steps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import physarum_jax as pj
+
+from ..experiments import minimize, within
+from ..plot.style import panels
+from .notebook import Check, Notebook
+from .references import exact_euler_step
+from .theorems import workload
+
+_REACHES = np.array([0.25, 0.5, 0.75, 0.99, 1.1, 1.25, 1.5, 2.0, 3.0])  # h times the largest a
+_SPREADS = np.array([1.0, 4.0, 16.0])
+_GAP, _STEPS = 1e-2, 3000
+
+
+def small_steps(found: pj.Iterates) -> Check:
+    rises = np.where(found.status == pj.Status.EXTINCT, np.inf, found.max_lyapunov_rise).ravel()
+    return Check.at_most("With h·a < 1, x stays positive and L falls", rises, 1e-9, "relative change of L")
+
+
+def euler_section(book: Notebook) -> None:
+    book.section(
+        "Open problem 2: Euler steps",
+        "If h·a < 1 on every edge, a step moves each x part of the way to |q|. So x stays positive, and "
+        "Σ c (q²/x + x), which bounds L from above and equals it before the step, does not rise. This "
+        "argument is not the paper's, and does not give convergence to the optimum.",
+    )
+    problem, _ = workload(book, 3, 7, 128)
+    a = pj.random.reactivities(book.key(), 7, _SPREADS[:, None, None], batch=problem.batch_shape)
+    a = a / a.max(axis=-1, keepdims=True)
+    found = pj.euler(problem, pj.NonUniform(a), _REACHES[:, None, None], gap=_GAP, max_steps=_STEPS)
+    book.check(small_steps(jax.tree.map(lambda v: v[_REACHES < 1], found)))
+
+    positive = np.asarray(found.status != pj.Status.EXTINCT)
+    shares = {
+        "x stays positive": positive,
+        "and L falls": positive & (found.max_lyapunov_rise <= 1e-9),
+        "converges": found.converged,
+    }
+    figure, axes = panels(3, size=(3.5, 3))
+    for panel, (title, values) in zip(axes, shares.items(), strict=True):
+        panel.plot(_REACHES, np.mean(values, axis=-1), "o-", ms=3, label=[f"spread {s:g}" for s in _SPREADS])
+        panel.set(xlabel="h × the largest reactivity", ylabel="share", title=title, ylim=(-0.03, 1.03))
+    axes[0].legend(frameon=False)
+    book.page.figure("euler", figure, f"Euler steps on 3 × 7 problems, to gap {_GAP:g} within {_STEPS:,} steps.")
+    rows = [
+        {"h × largest a": _REACHES[i], "spread": _SPREADS[j]} | {k: float(np.mean(v[i, j])) for k, v in shares.items()}
+        for i, j in np.ndindex(len(_REACHES), len(_SPREADS))
+    ]
+    book.table("euler", rows, show=False)
+    _slow_or_stuck(book, problem, a, found)
+    for reach in (1.0, 1.9):
+        _seek_rise(book, reach)
+
+
+def _slow_or_stuck(book: Notebook, problem: pj.Problem, a: Array, found: pj.Iterates) -> None:
+    small = (_REACHES < 1)[:, None, None]
+    step, spread, index = np.nonzero(small & ~np.asarray(found.converged))
+    left = 0
+    if len(index):
+        late = pj.Problem(problem.A[index], problem.b[index], problem.c[index])
+        longer = pj.euler(late, pj.NonUniform(a[spread, index]), _REACHES[step], gap=_GAP, max_steps=100 * _STEPS)
+        left = int(np.sum(~longer.converged))
+    book.note(
+        "observed" if left else "not found",
+        f"Small steps (h·a < 1) that fail to converge: {len(index)} of {small.sum() * found.status[0].size:,} "
+        f"runs were unfinished, and {left} remain so after a hundred times as many steps.",
+    )
+
+
+def _seek_rise(book: Notebook, most: float) -> None:
+    """Choose x and h·a ≤ `most` so that one step stays positive and raises L as much as it can."""
+    problem, _ = workload(book, 3, 7, 64)
+
+    def choices(raw: Array) -> tuple[Array, Array]:
+        return within(raw[0], 0.01, 100), within(raw[1], 0.05, most)
+
+    def loss(point: tuple[Array, pj.Problem]) -> Array:
+        (x, reach), one = choices(point[0]), jax.lax.stop_gradient(point[1])
+        after = x + reach * (jnp.abs(pj.flow(one, x)) - x)
+        before, later = pj.lyapunov(one, jnp.stack([x, jnp.maximum(after, 1e-3 * x)]))
+        return jnp.log(before / later) + 100 * jnp.sum(jnp.maximum(1e-3 - after / x, 0))
+
+    raw = jax.random.normal(book.key(), (*problem.batch_shape, 2, 7))
+    search = minimize(loss, (raw, problem), steps=300, progress=False)
+    (x, reach), one = choices(search.best[0]), search.best[1]
+    change, least = exact_euler_step(one, x, reach)
+    rose = change > 0 and least > 0
+    file = f", {book.save_case(f'euler-rise-{most:g}', one, x0=x, a=reach, step=1.0)}" if rose else ""
+    book.note(
+        "observed" if rose else "not found",
+        f"A step with h·a ≤ {most:g} that stays positive and raises L, by gradient from {len(raw)} starts: in "
+        f"50-digit arithmetic the best changes L by {change:+.3g} of itself, with least capacity {least:.2g}{file}.",
+    )

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Compiling takes most of this suite's time, and the programs run only briefly.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# diffrax's argument checks are callbacks, which cannot be lowered for an absent GPU.
+os.environ["EQX_ON_ERROR"] = "nan"
+
+import jax
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_compilation_cache():
+    """The command line would otherwise fill the user's cache folder with the tests' programs."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+
+
+@pytest.fixture
+def cli(capsys):
+    from physarum_jax.cli import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return (code, *capsys.readouterr())
+
+    return run
