@@ -40,7 +40,9 @@ def heading(text: str) -> None:
 
 def standard(n: int, m: int, batch: int) -> tuple[pj.Problem, jax.Array]:
     first, second = jax.random.split(jax.random.key(0))
-    return pj.random.gaussian(first, n, m, batch=batch), pj.random.reactivities(second, m, batch=batch)
+    return pj.random.gaussian(first, n, m, batch=batch), pj.random.reactivities(
+        second, m, batch=batch
+    )
 
 
 def arrays(problem: pj.Problem, a: Any, count: int | None = None) -> list[np.ndarray]:
@@ -55,8 +57,15 @@ def target(name: str, value: float, least: float | None = None, most: float | No
 
 def in_fresh_process(code: str, cores: int | None = None) -> dict[str, Any]:
     """Run code that fills the dict `result`. Its peak memory comes back as "gigabytes"."""
-    pin = f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})" if cores else ""
+    pin = (
+        f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]})"
+        if cores
+        else ""
+    )
     done = subprocess.run(
-        [sys.executable, "-c", pin + _PRELUDE + code + _ENDING], stdout=subprocess.PIPE, text=True, check=True
+        [sys.executable, "-c", pin + _PRELUDE + code + _ENDING],
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])

@@ -11,8 +11,15 @@ import numpy as np
 def _model(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> Any:
     (n, m), lp = A.shape, highspy.HighsLp()
     lp.num_row_, lp.num_col_, lp.row_lower_, lp.row_upper_ = n, 2 * m, b, b
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = np.r_[c, c], np.zeros(2 * m), np.full(2 * m, np.inf)
-    lp.a_matrix_.start_, lp.a_matrix_.index_ = np.arange(2 * m + 1) * n, np.tile(np.arange(n), 2 * m)
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = (
+        np.r_[c, c],
+        np.zeros(2 * m),
+        np.full(2 * m, np.inf),
+    )
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = (
+        np.arange(2 * m + 1) * n,
+        np.tile(np.arange(n), 2 * m),
+    )
     lp.a_matrix_.value_ = np.c_[A, -A].T.ravel()
     return lp
 
@@ -20,7 +27,12 @@ def _model(A: np.ndarray, b: np.ndarray, c: np.ndarray) -> Any:
 def _work(share: list[np.ndarray], start: Any, results: Any, index: int) -> None:
     # One solver that is handed each model stays in cache, and beats a solver for each model.
     models, highs = [_model(*one) for one in zip(*share, strict=True)], highspy.Highs()
-    for name, value in (("output_flag", False), ("presolve", "off"), ("threads", 1), ("solver", "simplex")):
+    for name, value in (
+        ("output_flag", False),
+        ("presolve", "off"),
+        ("threads", 1),
+        ("solver", "simplex"),
+    ):
         highs.setOptionValue(name, value)
     start.wait()
     seconds, objectives = 0.0, []
@@ -38,7 +50,9 @@ def solve(A: np.ndarray, b: np.ndarray, c: np.ndarray, processes: int) -> tuple[
     context = multiprocessing.get_context("spawn")
     start, results = context.Barrier(processes), context.Queue()
     shares = zip(*(np.array_split(v, processes) for v in (A, b, c)), strict=True)
-    workers = [context.Process(target=_work, args=(s, start, results, i)) for i, s in enumerate(shares)]
+    workers = [
+        context.Process(target=_work, args=(s, start, results, i)) for i, s in enumerate(shares)
+    ]
     for worker in workers:
         worker.start()
     done = sorted(results.get() for _ in workers)

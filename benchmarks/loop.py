@@ -33,19 +33,28 @@ class Idle(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return y0
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, made_jump: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, made_jump: Any
+    ) -> Any:
         y1, state = jax.lax.optimization_barrier((y0, state))
         return y1, 1e-6 * y1, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
 
 
 def idle_step(width: int, saves: int) -> float:
     """Seconds for one member's step."""
-    saveat = diffrax.SaveAt(ts=np.linspace(0, STEPS / 2, saves)) if saves else diffrax.SaveAt(t1=True)
+    saveat = (
+        diffrax.SaveAt(ts=np.linspace(0, STEPS / 2, saves)) if saves else diffrax.SaveAt(t1=True)
+    )
 
     def one(y0: Any) -> Any:
         controller = diffrax.PIDController(rtol=1e-6, atol=1e-6)
         return diffrax.diffeqsolve(
-            *(diffrax.ODETerm(lambda t, y, args: y), Idle(), 0.0, 1e9, y0[0] / 4, y0),
+            diffrax.ODETerm(lambda t, y, args: y),
+            Idle(),
+            0.0,
+            1e9,
+            y0[0] / 4,
+            y0,
             saveat=saveat,
             stepsize_controller=controller,
             max_steps=STEPS,
@@ -68,5 +77,8 @@ if __name__ == "__main__":
         whole = timed(call)
         kernel = whole.seconds / int(whole.result.steps.sum())
         loop = min(idle_step(width, saves) for width in (64, 256, 1024))
-        print(f"{name}: the kernel takes {kernel * 1e6:.2f} µs a step in all; the idle loop {loop * 1e6:.2f} µs")
+        print(
+            f"{name}: the kernel takes {kernel * 1e6:.2f} µs a step in all; the idle loop "
+            f"{loop * 1e6:.2f} µs"
+        )
         print(f"  driven by diffrax it would take at least {1 + loop / kernel:.2f} times as long")

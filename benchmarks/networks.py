@@ -26,7 +26,9 @@ class FreshLU(EnergySolver):
             data, conductance, pins, rhs = map(np.asarray, values)
             A = pattern.matrix(data)
             try:
-                return splu((A @ diags_array(conductance) @ A.T + diags_array(pins)).tocsc()).solve(rhs)
+                return splu((A @ diags_array(conductance) @ A.T + diags_array(pins)).tocsc()).solve(
+                    rhs
+                )
             except RuntimeError:
                 return rhs * np.nan
 
@@ -38,7 +40,9 @@ def roads() -> None:
     spans: dict[str, list[float]] = {}
     worst = 0.0
     for row in csv.DictReader((DATA / "roads/answers.csv").read_text().splitlines()):
-        problem = pj.read(DATA / "roads" / row["file"], row["source"], row["target"], row["links"] == "directed")
+        problem = pj.read(
+            DATA / "roads" / row["file"], row["source"], row["target"], row["links"] == "directed"
+        )
         began = time.perf_counter()
         found = jax.block_until_ready(pj.solve(problem))
         spans.setdefault(row["file"], []).append(time.perf_counter() - began)
@@ -57,7 +61,10 @@ def roads() -> None:
     seconds = time.perf_counter() - began
     for backend in ("auto", "jax"):
         ours = timed(lambda backend=backend: pj.solve(austin, backend=backend), 1)
-        print(f"Austin, backend={backend}: {ours.seconds:.1f} s, {ours.result}; splu {seconds:.1f} s, {peer}")
+        print(
+            f"Austin, backend={backend}: {ours.seconds:.1f} s, {ours.result}; splu "
+            f"{seconds:.1f} s, {peer}"
+        )
         target("times as fast", seconds / ours.seconds, 5 if backend == "auto" else 0)
     file = str(DATA / "roads/ChicagoRegional_net.tntp")
     used = in_fresh_process(f"assert pj.solve(pj.read({file!r}, 523, 242)).converged")
@@ -69,7 +76,8 @@ def grid(side: int) -> None:
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 problem = pj.random.grid(jax.random.key(0), {side}, {side})
-graph = csr_array((problem.c, (problem.network.tails, problem.network.heads)), shape=(problem.n,) * 2)
+ends = problem.network.tails, problem.network.heads
+graph = csr_array((problem.c, ends), shape=(problem.n,) * 2)
 peer = timed(lambda: dijkstra(graph, directed=False, indices=0)[-1])
 began = time.perf_counter()
 found = jax.block_until_ready(pj.solve(problem))

@@ -28,7 +28,13 @@ def _integrate(args: tuple, solver: Any, end: Any, rtol: Any, **options: Any) ->
     controller = diffrax.PIDController(rtol=rtol, atol=rtol * 1e-3)
     start = jnp.ones_like(args[2])
     return diffrax.diffeqsolve(
-        *(diffrax.ODETerm(_field), solver, 0.0, end, None, start, args),
+        diffrax.ODETerm(_field),
+        solver,
+        0.0,
+        end,
+        None,
+        start,
+        args,
         stepsize_controller=controller,
         throw=False,
         **options,
@@ -40,7 +46,13 @@ def _integrate(args: tuple, solver: Any, end: Any, rtol: Any, **options: Any) ->
 def solve(*args: Array) -> Array:
     """Whether each instance is certified at 1e-6 within 4,000 steps."""
     event = diffrax.Event(lambda t, y, args, **_: _gap(y, *args[:3]) <= 1e-6)
-    return _gap(_integrate(args, diffrax.Tsit5(), jnp.inf, 1e-6, event=event, max_steps=4000).ys[0], *args[:3]) <= 1e-6
+    return (
+        _gap(
+            _integrate(args, diffrax.Tsit5(), jnp.inf, 1e-6, event=event, max_steps=4000).ys[0],
+            *args[:3],
+        )
+        <= 1e-6
+    )
 
 
 def simulator(ts: Any, solver: Any = None, max_steps: int = 4096) -> Callable[..., Array]:
@@ -48,6 +60,8 @@ def simulator(ts: Any, solver: Any = None, max_steps: int = 4096) -> Callable[..
 
     def one(rtol: Array, *args: Array) -> Array:
         saves = diffrax.SaveAt(ts=ts)
-        return _integrate(args, solver or diffrax.Tsit5(), ts[-1], rtol, saveat=saves, max_steps=max_steps).ys
+        return _integrate(
+            args, solver or diffrax.Tsit5(), ts[-1], rtol, saveat=saves, max_steps=max_steps
+        ).ys
 
     return jax.jit(jax.vmap(one, (None, 0, 0, 0, 0)))

@@ -26,7 +26,9 @@ result["seconds"] = timed(lambda: pj.solve(problem, dynamics), {max(3, 150_000 /
 def peak_share() -> None:
     peak = library().handle.physarum_peak
     peak.restype, counts = ctypes.c_double, []
-    timing = timed(lambda: counts.append(peak(ctypes.c_int64(10**7), ctypes.byref(ctypes.c_double(0.5)))))
+    timing = timed(
+        lambda: counts.append(peak(ctypes.c_int64(10**7), ctypes.byref(ctypes.c_double(0.5))))
+    )
     rate = counts[0] / timing.seconds
     print(f"one core's peak: {rate / 1e9:.1f} billion multiply-adds a second")
     for n, batch in ((8, 8192), (16, 4096), (32, 1024), (64, 256)):
@@ -45,10 +47,24 @@ def start_up() -> None:
     spans = []
     for _ in range(4):
         began = time.perf_counter()
-        command = [sys.executable, "-m", "physarum_jax", "solve", file, "--source", "1", "--target", "20"]
+        command = [
+            sys.executable,
+            "-m",
+            "physarum_jax",
+            "solve",
+            file,
+            "--source",
+            "1",
+            "--target",
+            "20",
+        ]
         subprocess.run(command, check=True, capture_output=True)
         spans.append(time.perf_counter() - began)
-    target("seconds for the command line on SiouxFalls, after the first run", np.median(spans[1:]), most=3)
+    target(
+        "seconds for the command line on SiouxFalls, after the first run",
+        np.median(spans[1:]),
+        most=3,
+    )
 
 
 if __name__ == "__main__":
@@ -56,7 +72,9 @@ if __name__ == "__main__":
     small, large = solve_alone(10_000), solve_alone(100_000)
     target("gigabytes for 100,000 instances at 8 × 32", large["gigabytes"], most=2)
     target("their time over that of 10,000", large["seconds"] / small["seconds"], most=11)
-    one, every = np.min([[solve_alone(8192, pin)["seconds"] for pin in (1, None)] for _ in range(3)], axis=0)
+    one, every = np.min(
+        [[solve_alone(8192, pin)["seconds"] for pin in (1, None)] for _ in range(3)], axis=0
+    )
     target(f"parallel efficiency on {cores()} cores", one / every / cores(), 0.9)
     if library().handle:
         peak_share()

@@ -1,4 +1,4 @@
-"""`simulate` against diffrax's own solvers, at an error no smaller than ours. Draws work-precision."""
+"""`simulate` against diffrax's own solvers, at an error no smaller than ours."""
 
 import functools
 from typing import Any
@@ -19,7 +19,9 @@ def error_of(x: Any, exact: Any) -> float:
     return float(np.median(np.nan_to_num(errors, nan=np.inf)))
 
 
-def race(ts: np.ndarray, batch: int, peers: dict[str, tuple[Any, int]], least: float, axes: Any) -> None:
+def race(
+    ts: np.ndarray, batch: int, peers: dict[str, tuple[Any, int]], least: float, axes: Any
+) -> None:
     problem, a = standard(8, 32, batch)
     run = functools.partial(pj.simulate, problem, pj.NonUniform(a), ts)
     exact, ours = np.asarray(run(tol=1e-12).x), {}
@@ -36,11 +38,17 @@ def race(ts: np.ndarray, batch: int, peers: dict[str, tuple[Any, int]], least: f
         for rtol in 10.0 ** -np.arange(4, 9):
             timing = timed(functools.partial(peer, rtol, *arrays(problem, a, count)), 1)
             points.append((error_of(timing.result, exact[:count]), timing.seconds / count))
-            print(f"  {name} at rtol {rtol:.0e}: {points[-1][1] * 1e6:,.0f} µs, error {points[-1][0]:.1e}", flush=True)
+            print(
+                f"  {name} at rtol {rtol:.0e}: {points[-1][1] * 1e6:,.0f} µs, error "
+                f"{points[-1][0]:.1e}",
+                flush=True,
+            )
             if points[-1][0] < error:
                 break
         axes.loglog(*zip(*points, strict=True), "s--", label=name)
-        best = min(best, ([time for its_error, time in points if its_error >= error] or [points[0][1]])[-1])
+        best = min(
+            best, ([time for its_error, time in points if its_error >= error] or [points[0][1]])[-1]
+        )
     target("times the faster peer", best / seconds, least)
     axes.set(xlabel="error", ylabel="seconds an instance", title=f"8 × 32, t ≤ {ts[-1]:,g}")
     axes.legend(frameon=False)

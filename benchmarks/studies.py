@@ -13,7 +13,9 @@ from physarum_jax.bench import timed
 
 def overhead(n: int, instances: int) -> None:
     study = pj.study.Study(
-        instances=instances, problem={"family": "gaussian", "n": n, "m": 4 * n}, dynamics={"kind": "non-uniform"}
+        instances=instances,
+        problem={"family": "gaussian", "n": n, "m": 4 * n},
+        dynamics={"kind": "non-uniform"},
     )
     problem, dynamics = study.settings[0].draw(np.arange(instances))
     bare, whole = [], []
@@ -25,7 +27,10 @@ def overhead(n: int, instances: int) -> None:
             whole.append(time.perf_counter() - began)
             files = list(Path(folder).glob("results/*"))
             size = sum(file.stat().st_size for file in files)
-    print(f"{n} × {4 * n}: {instances / min(whole):,.0f} runs a second, {size / instances:.0f} bytes a run, {len(files)} shards")
+    print(
+        f"{n} × {4 * n}: {instances / min(whole):,.0f} runs a second, {size / instances:.0f} "
+        f"bytes a run, {len(files)} shards"
+    )
     target("share of bare throughput", min(bare) / min(whole), 0.85)
 
 
@@ -35,12 +40,19 @@ def driver_cost() -> None:
     stamps: list[tuple[float, float]] = []
     with tempfile.TemporaryDirectory() as folder:
         pj.study.run(
-            *(study, folder),
-            **{"workers": 2, "shard_size": 1, "report": False, "progress": False},
+            study,
+            folder,
+            workers=2,
+            shard_size=1,
+            report=False,
+            progress=False,
             on_shard=lambda _: stamps.append((time.perf_counter(), time.process_time())),
         )
     wall, cpu = np.subtract(stamps[-1], stamps[100]) / (len(stamps) - 101)
-    print(f"an empty shard through Dask: {wall * 1e3:.1f} ms, with {cpu * 1e3:.1f} ms of the driver's and scheduler's CPU")
+    print(
+        f"an empty shard through Dask: {wall * 1e3:.1f} ms, with {cpu * 1e3:.1f} ms of the "
+        "driver's and scheduler's CPU"
+    )
 
 
 if __name__ == "__main__":
@@ -50,7 +62,8 @@ if __name__ == "__main__":
     driver_cost()
     million = in_fresh_process("""
 import tempfile
-study = pj.study.Study(instances=10**6, problem={"family": "gaussian", "n": 4, "m": 16}, dynamics={"kind": "non-uniform"})
+family = {"family": "gaussian", "n": 4, "m": 16}
+study = pj.study.Study(instances=10**6, problem=family, dynamics={"kind": "non-uniform"})
 with tempfile.TemporaryDirectory() as folder:
     began = time.perf_counter()
     pj.study.run(study, folder, progress=False)

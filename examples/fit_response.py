@@ -11,7 +11,9 @@ problem = pj.random.gaussian(jax.random.key(0), n=2, m=5)
 ts = np.linspace(0, 4, 6)
 observed = pj.simulate(problem, pj.Refined(pj.responses.saturating(mu=1.8, alpha=0.5)), ts).x
 
-search = pj.experiments.fit_response(problem, ts, observed, pj.responses.saturating, starts=2, steps=150)
+search = pj.experiments.fit_response(
+    problem, ts, observed, pj.responses.saturating, starts=2, steps=150
+)
 
 print({name: round(float(value), 3) for name, value in search.best.items()})
 pj.plot.save(search.plot(), "out/fit-response.png")

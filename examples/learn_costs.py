@@ -17,7 +17,9 @@ observed = np.abs(pj.solve(pj.Problem.from_edges(*edges, grid.c, sources, target
 unit_costs = pj.Problem.from_edges(*edges, None, sources, targets)
 search = pj.experiments.learn_costs(unit_costs, observed, horizon=20, starts=2, steps=80)
 
-predicted = np.abs(pj.solve(pj.Problem.from_edges(*edges, search.best, sources, targets)).flow).round()
+predicted = np.abs(
+    pj.solve(pj.Problem.from_edges(*edges, search.best, sources, targets)).flow
+).round()
 explained = (predicted == observed).all(axis=1).mean()
 print(f"the learnt costs give {explained:.0%} of the {len(sources)} paths")
 pj.plot.save(search.plot(), "out/learn-costs.png")

@@ -1,4 +1,4 @@
-"""Which edge's reactivity and cost matter most to the time to converge? Writes out/rank-edges.png."""
+"""Which edges matter most to the time to converge? Writes out/rank-edges.png."""
 
 import jax
 

@@ -16,7 +16,9 @@ def _aligned(member: Member) -> tuple[list[Array], Any]:
     leaves, structure = jax.tree.flatten(member)
     depth = len(member.batch_shape)
     pairs = zip(leaves, member.core_ranks(), strict=True)
-    return [leaf.reshape((1,) * (depth + rank - leaf.ndim) + leaf.shape) for leaf, rank in pairs], structure
+    return [
+        leaf.reshape((1,) * (depth + rank - leaf.ndim) + leaf.shape) for leaf, rank in pairs
+    ], structure
 
 
 def over_batch(function: Callable[..., Any], member: Member, *whole: Any) -> Any:

@@ -94,14 +94,25 @@ def sweep(out: Path, quick: bool = False) -> Path:
         for case in cases:
             rows.append(_measure(case))
             advance(1)
-    record = {"format_version": 1, **machine, "cg_wins_from_rows": _crossover(rows), "results": rows}
+    record = {
+        "format_version": 1,
+        **machine,
+        "cg_wins_from_rows": _crossover(rows),
+        "results": rows,
+    }
     write_atomically(out / "bench.json", json.dumps(record, indent=1).encode())
 
     page = Page(out, f"physarum-jax on {device_name()}")
     figure, axes = panels(2, size=(4.8, 3.8))
-    for panel, (name, key, label) in zip(axes, (("batch", "batch", "batch size"), ("size", "n", "rows n, with m = 4n")), strict=True):
+    for panel, (name, key, label) in zip(
+        axes, (("batch", "batch", "batch size"), ("size", "n", "rows n, with m = 4n")), strict=True
+    ):
         for precision, path in dict.fromkeys((row["precision"], row["path"]) for row in rows):
-            line = [r for r in rows if (r["sweep"], r["precision"], r["path"]) == (name, precision, path)]
+            line = [
+                r
+                for r in rows
+                if (r["sweep"], r["precision"], r["path"]) == (name, precision, path)
+            ]
             panel.loglog(
                 *([row[column] for row in line] for column in (key, "certified_per_second")),
                 "o-" if precision == "float64" else "s--",
@@ -112,6 +123,10 @@ def sweep(out: Path, quick: bool = False) -> Path:
     axes[1].legend(frameon=False, fontsize=7)
     stack = ", ".join(f"{name} {versions()[name]}" for name in ("physarum-jax", "jax", "diffrax"))
     figure.suptitle(f"{device_name()}; {stack}", fontsize=9)
-    page.figure("throughput", figure, "The standard workload at each precision's default gap, compile time apart.")
+    page.figure(
+        "throughput",
+        figure,
+        "The standard workload at each precision's default gap, compile time apart.",
+    )
     page.table(rows)
     return page.write("index.html")

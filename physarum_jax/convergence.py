@@ -40,7 +40,7 @@ def convergence_time(
         dynamics: Its batch axes broadcast against the problem's.
         gaps: Shape (k,), in any order.
         x0: Shape (..., m), by default ones.
-        tol: The error allowed in each step of ln x at first, by default 1e-5. It falls with the gap.
+        tol: The error allowed in each step of ln x: 1e-5 at first, falling with the gap.
         max_steps: The most steps that one member may try.
         max_time: The time at which to give up.
         solver: Any diffrax solver, in place of the Rosenbrock method.

@@ -53,7 +53,9 @@ class UserFunction(eqx.Module):
         reads = tuple(id(var) in read for var in jaxpr.invars)
         own = set(map(id, jax.tree.leaves(self.arrays)))
         if is_traced([const for const in traced.consts if id(const) not in own]):
-            arrays = [c if is_traced(c) or isinstance(c, Array) else np.asarray(c) for c in traced.consts]
+            arrays = [
+                c if is_traced(c) or isinstance(c, Array) else np.asarray(c) for c in traced.consts
+            ]
             return UserFunction(arrays, _Closure(jaxpr), reads)
         return UserFunction(self.arrays, self.rest, reads)
 
@@ -71,5 +73,7 @@ class Restricted(eqx.Module):
     m: int = eqx.field(static=True)
 
     def __call__(self, *arguments: Array) -> Float[Array, " kept"]:
-        whole = [jnp.zeros(self.m, a.dtype).at[self.kept].set(a) if a.ndim else a for a in arguments]
+        whole = [
+            jnp.zeros(self.m, a.dtype).at[self.kept].set(a) if a.ndim else a for a in arguments
+        ]
         return jnp.broadcast_to(self.function(*whole), (self.m,))[self.kept]

@@ -75,7 +75,8 @@ def _checked_dynamics(dynamics: Dynamics | None, problem: Problem) -> Dynamics:
             function = node.function.inspected([(), (m,)], "a(t, x)")
             return schedules.Function(function, as_real(node.jumps, "jumps"))
         if isinstance(node, responses.Function):
-            shapes, name = ([(), (m,), (m,)], "g(t, x, y)") if node.varies else ([(m,)], "g(y)")
+            shapes: list[tuple[int, ...]] = [(), (m,), (m,)] if node.varies else [(m,)]
+            name = "g(t, x, y)" if node.varies else "g(y)"
             return responses.Function(node.function.inspected(shapes, name), node.varies)
         return node if isinstance(node, UserFunction) else as_real(node, "a dynamics' parameter")
 
@@ -145,12 +146,20 @@ def gather(
         decay = dynamics.decay
         dynamics, c = NonUniform(schedules.Constant(decay)), c * decay
         x0 = None if x0 is None else x0 * decay
-    settings = (as_real(v, "a setting") for v in (marks, tolerance, floor, end, _admissible(problem)))
-    return Member(A, b, c, dynamics, x0, *settings, problem.directed), decay
+    marks, tolerance, floor, end, admissible = (
+        as_real(value, "a setting")
+        for value in (marks, tolerance, floor, end, _admissible(problem))
+    )
+    member = Member(
+        A, b, c, dynamics, x0, marks, tolerance, floor, end, admissible, problem.directed
+    )
+    return member, decay
 
 
 def refuse_zero_costs(problem: Problem) -> None:
-    rule = "the dynamics divides by each cost. Only `solve` takes zero costs, which it removes first"
+    rule = (
+        "the dynamics divides by each cost. Only `solve` takes zero costs, which it removes first"
+    )
     if isinstance(problem, Problem):
         refuse_where(problem.c, lambda c: c == 0, "c", rule)
 

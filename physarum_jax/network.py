@@ -91,8 +91,11 @@ def edges_of_graph(graph: Any, weight: str) -> tuple[list, list, list, dict | No
     edges = list(graph.edges(data=weight, default=1.0))
     places = dict(graph.nodes(data="pos"))
     placed = all(place is not None for place in places.values())
-    return [e[0] for e in edges], [e[1] for e in edges], [e[2] for e in edges], (
-        places if placed else None
+    return (
+        [e[0] for e in edges],
+        [e[1] for e in edges],
+        [e[2] for e in edges],
+        (places if placed else None),
     )
 
 
@@ -108,7 +111,9 @@ def _row(rows: Mapping[Hashable, int], label: Any, role: str) -> int:
     close = difflib.get_close_matches(str(label), by_text, n=1)
     hint = f"Did you mean {by_text[close[0]]!r}?" if close else ""
     some = ", ".join(map(repr, list(rows)[:5]))
-    raise ValueError(f"Unknown node: the {role} {label!r} is not among the nodes ({some}, …). {hint}")
+    raise ValueError(
+        f"Unknown node: the {role} {label!r} is not among the nodes ({some}, …). {hint}"
+    )
 
 
 def _supplies(
@@ -171,7 +176,9 @@ def build_network(
         )
     refuse_where(c, lambda c: c < 0, "costs", "costs cannot be negative")
     try:
-        labels = dict.fromkeys([*_plain(nodes), *(n for e in zip(tails, heads, strict=True) for n in e)])
+        labels = dict.fromkeys(
+            [*_plain(nodes), *(n for e in zip(tails, heads, strict=True) for n in e)]
+        )
     except TypeError as error:
         raise ValueError(f"Node labels must be hashable, such as tuples: {error}.") from None
     rows = {label: row for row, label in enumerate(labels)}
@@ -208,7 +215,7 @@ def build_network(
     return A, b, _price(c, usable, is_open), network
 
 
-def _price(c: Any, usable: np.ndarray, is_open: np.ndarray) -> Any:
+def _price(c: Any, usable: np.ndarray, is_open: Any) -> Any:
     """Give a closed edge, which carries nothing, a harmless cost.
 
     An edge that only other pairs of the batch may use stays in the shared matrix, at a cost above

@@ -40,8 +40,12 @@ class Precision(NamedTuple):
     smallest_floor: float
 
 
-_FLOAT64 = Precision(Thresholds(1e-11, 1e-8, 1e5, 1e-13, 3e3, 1e-14, 0.03), 1e-6, 1e-13, 1e-6, 1e-13, 1e-15)
-_FLOAT32 = Precision(Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6, 0.3), 1e-3, 1e-5, 1e-4, 1e-6, 1e-7)
+_FLOAT64 = Precision(
+    Thresholds(1e-11, 1e-8, 1e5, 1e-13, 3e3, 1e-14, 0.03), 1e-6, 1e-13, 1e-6, 1e-13, 1e-15
+)
+_FLOAT32 = Precision(
+    Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6, 0.3), 1e-3, 1e-5, 1e-4, 1e-6, 1e-7
+)
 
 
 def dtype() -> np.dtype:

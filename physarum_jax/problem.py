@@ -54,7 +54,10 @@ class Problem(eqx.Module):
             )
         self.b = as_real(b, "b")
         self.c = as_real(np.ones(self.m) if c is None else c, "c")
-        for name, array, size, part in (("b", self.b, self.n, "row"), ("c", self.c, self.m, "column")):
+        for name, array, size, part in (
+            ("b", self.b, self.n, "row"),
+            ("c", self.c, self.m, "column"),
+        ):
             if array.shape[-1:] != (size,):
                 raise ValueError(
                     f"{name} has shape {array.shape}, but A has shape {self.A.shape}. "
@@ -155,7 +158,12 @@ class Problem(eqx.Module):
         """
         tails, heads, costs, places = edges_of_graph(graph, weight)
         return cls.from_edges(
-            *(tails, heads, costs, source, target, graph.is_directed()),
+            tails,
+            heads,
+            costs,
+            source,
+            target,
+            graph.is_directed(),
             supply=supply,
             nodes=list(graph),
             coordinates=places,

@@ -18,7 +18,9 @@ def progress_bar(
     console = Console(stderr=True)
     columns = bars.TextColumn(label), bars.BarColumn(), bars.MofNCompleteColumn()
     times = bars.TimeElapsedColumn(), bars.TextColumn("left:"), bars.TimeRemainingColumn()
-    with bars.Progress(*columns, *times, console=console, disable=not show, redirect_stdout=False) as bar:
+    with bars.Progress(
+        *columns, *times, console=console, disable=not show, redirect_stdout=False
+    ) as bar:
         task, logged = bar.add_task(label, total=total, completed=done), time.monotonic()
 
         def advance(count: int) -> None:
@@ -26,7 +28,11 @@ def progress_bar(
             bar.advance(task, count)
             if show and not console.is_terminal and time.monotonic() > logged + _LOG_EVERY:
                 state, logged = bar.tasks[0], time.monotonic()
-                left = datetime.timedelta(seconds=state.time_remaining) if state.time_remaining else "?"
+                left = (
+                    datetime.timedelta(seconds=state.time_remaining)
+                    if state.time_remaining
+                    else "?"
+                )
                 console.print(f"{label}: {state.completed:,.0f} of {total:,}, {left} left")
 
         yield advance

@@ -129,7 +129,12 @@ def _corner_to_corner(tails: Any, heads: Any, costs: Any, places: Any, directed:
     n = places.shape[-2]
     if tails.ndim == 1 and not is_traced((tails, heads, places)):
         return Problem.from_edges(
-            *(tails, heads, costs, 0, n - 1, directed),
+            tails,
+            heads,
+            costs,
+            0,
+            n - 1,
+            directed,
             nodes=range(n),
             coordinates=dict(enumerate(np.asarray(places))),
         )
@@ -190,7 +195,8 @@ def transportation(
     _at_least(1, suppliers=suppliers, customers=customers)
     leaving = np.repeat(np.eye(suppliers), customers, axis=1)
     A = np.r_[leaving, -np.tile(np.eye(customers), suppliers)]
-    return Problem(A, *_draw(_transportation, key, batch, suppliers, customers), directed)
+    b, c = _draw(_transportation, key, batch, suppliers, customers)
+    return Problem(A, b, c, directed)
 
 
 def parallel_links(key: PRNGKeyArray, m: int, *, batch: Batch = ()) -> Problem:

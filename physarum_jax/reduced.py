@@ -1,4 +1,4 @@
-"""Solves a problem with zero costs through its reduction, and certifies the result on the original."""
+"""Solves a problem with zero costs through its reduction, and certifies it on the original."""
 
 from collections.abc import Callable
 from typing import Any
@@ -78,7 +78,11 @@ def _through_reduction(solve: Solver, zero_costs: ZeroCosts, member: Member, gap
     if len(kept) == 0:  # everything is free, but the dynamics needs an edge
         from scipy.sparse import csc_array
 
-        matrix, c, kept = csc_array((matrix.shape[0], 1)), jnp.ones((*c.shape[:-1], 1)), np.zeros(1, int)
+        matrix, c, kept = (
+            csc_array((matrix.shape[0], 1)),
+            jnp.ones((*c.shape[:-1], 1)),
+            np.zeros(1, int),
+        )
     problem = Problem(SparseMatrix.from_scipy(matrix), b, c, member.directed)
     x0 = None if member.x0 is None else member.x0[..., kept]
     reduced = solve(problem, on_edges(member.dynamics, kept, m), x0, _SHARE_OF_GAP * gap)
@@ -139,7 +143,11 @@ def _expand(zero_costs: ZeroCosts, member: Member, reduced: Solution, lift: Arra
         converged = reduced.converged & holds & admitted
         status = jnp.where(reduced.converged & ~holds, jnp.int32(Status.STALLED), reduced.status)
         status = jnp.where(admitted, status, jnp.int32(Status.INFEASIBLE))
-        bounds = proof.objective, *(jnp.where(costless, 0, v) for v in (proof.lower_bound, proof.gap))
+        bounds = (
+            proof.objective,
+            jnp.where(costless, 0, proof.lower_bound),
+            jnp.where(costless, 0, proof.gap),
+        )
         return Solution(x, flow, potential, *bounds, converged, status, reduced.steps, reduced.time)
 
     shape = member.batch_shape

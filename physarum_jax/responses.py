@@ -63,7 +63,7 @@ class Function(Response):
     varies: bool = eqx.field(static=True)
 
     def __call__(self, t: Scalar, x: Array, y: Array) -> Array:
-        y = jnp.maximum(y, precision.current().thresholds.zero_stress**2)
+        y = jnp.maximum(y, precision.current().thresholds.zero_stress ** 2)
         return self.function(t, x, y) if self.varies else self.function(y)
 
     @property

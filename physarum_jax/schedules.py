@@ -168,7 +168,9 @@ def constant(value: Any) -> Schedule:
 
 def ramp(start: Any, end: Any, duration: Any) -> Schedule:
     """A straight line from `start` at t = 0 to `end` at t = `duration`, then constant."""
-    return Ramp(non_negative(start, "start"), non_negative(end, "end"), positive(duration, "duration"))
+    return Ramp(
+        non_negative(start, "start"), non_negative(end, "end"), positive(duration, "duration")
+    )
 
 
 def periodic(level: Any, amplitude: Any, period: Any, phase: Any = 0.0) -> Schedule:

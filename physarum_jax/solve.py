@@ -73,7 +73,9 @@ def solve(
             from .sensitivity.optimum import differentiable
 
             solution = differentiable(plan, member, solution)
-        return solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
+        return (
+            solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
+        )
 
     return solve_with_zero_costs(positive_costs, problem, dynamics, x0, gap)
 

@@ -144,7 +144,7 @@ class SparseMatrix(eqx.Module):
 Matrix = Float[Array, "*batch n m"] | SparseMatrix
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Array | np.ndarray, right: Array) -> Array:
     """A matrix product in full precision: a GPU would otherwise round float32 to 10 bits."""
     return jnp.matmul(left, right, precision="highest")
 

@@ -53,7 +53,9 @@ class System(eqx.Module):
         rows, c = jax.lax.stop_gradient((self.rows, self.c))
         potential = solver.inverse(EnergyMatrix(rows.A, 1 / c, rows.ground))(rows.b)
         self.idle = ~rows.b.any()
-        self.unit = jnp.where(self.idle, 1, jnp.max(jnp.abs(transpose_times(rows.A, potential) / c)))
+        self.unit = jnp.where(
+            self.idle, 1, jnp.max(jnp.abs(transpose_times(rows.A, potential) / c))
+        )
         share = jnp.where(self.idle, 1, jnp.sum(rows.b * potential) / self.unit**2 / c)
         # Flow leaks backwards through a one-way edge's floor, the more the cheaper the edge.
         leak = precision.current().thresholds.leak

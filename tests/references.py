@@ -1,6 +1,8 @@
 """Expected values from outside the engine: HiGHS, SciPy, NetworkX and plain NumPy."""
 
 import contextlib
+import itertools
+import os
 import subprocess
 import sys
 
@@ -73,7 +75,7 @@ def radau(A, b, c, velocity, ts, x0=None, jumps=()):
     """x at ts, for dx/dt = velocity(t, x, q), restarted at each jump."""
     x, found = np.ones(len(c)) if x0 is None else x0, []
     edges = [0, *jumps, ts[-1]]
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in itertools.pairwise(edges):
 
         def field(t, x, last=end - 1e-12):
             return velocity(min(t, last), x, x * energy(A, b, c, x)[1])
@@ -101,8 +103,6 @@ def compilations():
 
 
 def python(code, **environment):
-    import os
-
     done = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | environment,

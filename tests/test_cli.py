@@ -19,12 +19,21 @@ def roads(tmp_path):
 def test_sioux_falls(cli, data):
     code, out, _ = cli("solve", data / "roads/SiouxFalls_net.tntp", "--source", 1, "--target", 20)
     assert code == 0
-    assert out.splitlines()[:3] == ["status       converged", "path         1 -> 2 -> 6 -> 8 -> 7 -> 18 -> 20", "length       22"]
+    assert out.splitlines()[:3] == [
+        "status       converged",
+        "path         1 -> 2 -> 6 -> 8 -> 7 -> 18 -> 20",
+        "length       22",
+    ]
 
 
 @pytest.mark.parametrize(
     ("options", "length"),
-    [((), 2), (("--dynamics", "uniform"), 2), (("--mu", 2, "--alpha", 1), 2), (("--dynamics", "minimum-risk"), 4)],
+    [
+        ((), 2),
+        (("--dynamics", "uniform"), 2),
+        (("--mu", 2, "--alpha", 1), 2),
+        (("--dynamics", "minimum-risk"), 4),
+    ],
 )
 def test_json_is_one_object_on_standard_output(cli, roads, options, length):
     code, out, _ = cli("solve", roads, *ENDS, "--json", *options)
@@ -68,7 +77,10 @@ def test_a_missing_file_and_an_output_over_the_input(cli, roads):
 
 
 def test_pictures(cli, roads, tmp_path):
-    assert cli("solve", roads, *ENDS, "--plot", tmp_path / "a.png", "--history", tmp_path / "b.svg")[0] == 0
+    assert (
+        cli("solve", roads, *ENDS, "--plot", tmp_path / "a.png", "--history", tmp_path / "b.svg")[0]
+        == 0
+    )
     assert Image.open(tmp_path / "a.png").width > 500 and "<svg" in (tmp_path / "b.svg").read_text()
     problem = pj.read(roads, "a", "d")
     widths = pj.plot.network(problem, [1, 0.5, 0.25, 0]).axes[0].collections[1].get_linewidths()
@@ -81,8 +93,15 @@ def test_bench_records_the_machine_and_every_case(cli, tmp_path, monkeypatch):
     from physarum_jax import bench
 
     cases = bench._cases(quick=True)
-    assert {(c["precision"], c["path"]) for c in cases} >= {("float32", "cg"), ("float64", "cholesky")}
-    kept = [c for c in cases if c["sweep"] == "size" and (c["precision"] == "float64" or c["path"] == "kernel")]
+    assert {(c["precision"], c["path"]) for c in cases} >= {
+        ("float32", "cg"),
+        ("float64", "cholesky"),
+    }
+    kept = [
+        c
+        for c in cases
+        if c["sweep"] == "size" and (c["precision"] == "float64" or c["path"] == "kernel")
+    ]
     monkeypatch.setattr(bench, "_cases", lambda quick: kept)
     assert cli("bench", "--out", tmp_path, "--quick")[0] == 0
     record = json.loads((tmp_path / "bench.json").read_text())

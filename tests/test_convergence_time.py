@@ -22,7 +22,9 @@ def reference_times(A, b, c, a):
         return a * (np.abs(energy(A, b, c, np.exp(u))[1]) - 1)
 
     events = [event(gap) for gap in GAPS]
-    run = solve_ivp(field, (0, 1e9), np.zeros(len(c)), "LSODA", rtol=1e-10, atol=1e-10, events=events)
+    run = solve_ivp(
+        field, (0, 1e9), np.zeros(len(c)), "LSODA", rtol=1e-10, atol=1e-10, events=events
+    )
     return [times[0] for times in run.t_events]
 
 
@@ -42,7 +44,9 @@ def test_times_match_an_independent_integration_in_the_slow_tail_too(count):
 def test_one_edge_against_its_closed_form_with_censoring(backend):
     # x = 1 + e^(-a t) / 2, so the certificate holds from a t = -ln(2 gap).
     dynamics, gaps = pj.NonUniform([[2.0], [0.1]]), np.array([1e-5, 0.9, 1e-2])
-    found = pj.convergence_time(pj.Problem([[1]], [1]), dynamics, gaps, x0=1.5, max_time=50, backend=backend)
+    found = pj.convergence_time(
+        pj.Problem([[1]], [1]), dynamics, gaps, x0=1.5, max_time=50, backend=backend
+    )
     exact = np.maximum(-np.log(2 * gaps), 0)
     np.testing.assert_allclose(found.time, [exact / 2, [np.inf, 0, exact[2] / 0.1]], rtol=1e-3)
     assert found.status.tolist() == [pj.Status.CONVERGED, pj.Status.MAX_TIME]

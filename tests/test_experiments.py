@@ -17,7 +17,7 @@ def example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(name):
-        names = runpy.run_path(EXAMPLES / f"{name}.py")
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
         (picture,) = tmp_path.glob("out/*.png")
         assert picture.read_bytes().startswith(b"\x89PNG")
         return names
@@ -49,7 +49,9 @@ def test_the_designed_schedule_rivals_the_fastest_constant_one(example):
     best = found["search"].best
     assert best.min() >= 0.5 and best.max() <= 2
     schedules = pj.schedules.piecewise([1, 3], np.stack([best, np.full_like(best, 2)]))
-    designed, flat_out = pj.convergence_time(found["problem"], pj.NonUniform(schedules), [1e-3]).time
+    designed, flat_out = pj.convergence_time(
+        found["problem"], pj.NonUniform(schedules), [1e-3]
+    ).time
     assert designed < 1.05 * flat_out
 
 
@@ -58,5 +60,7 @@ def test_learnt_costs_explain_the_paths(example):
 
 
 def test_a_start_that_fails_leaves_the_others_alone():
-    search = pj.experiments.minimize(lambda v: (jnp.sqrt(v) - 2) ** 2, np.array([-1.0, 3.0]), progress=False)
+    search = pj.experiments.minimize(
+        lambda v: (jnp.sqrt(v) - 2) ** 2, np.array([-1.0, 3.0]), progress=False
+    )
     assert search.loss[0] == np.inf and search.best == pytest.approx(4, rel=1e-3)

@@ -102,7 +102,16 @@ SAVED = {
     "title and no header": "Roads\n" + CSV.partition("\n")[2],
     "reordered": "cost,note,to,from\n1.5,,Bern,Zürich\n2.25,x,Genève,Bern\n4,,Genève,Zürich\n",
     "decomposed": CSV.replace("ü", "u\u0308"),
-    "xlsx": workbook([["Roads"], [], ["From", "To", "Cost"], ["Zürich", "Bern", 1.5], ["Bern", "Genève", 2.25], ["Zürich", "Genève", 4]]),
+    "xlsx": workbook(
+        [
+            ["Roads"],
+            [],
+            ["From", "To", "Cost"],
+            ["Zürich", "Bern", 1.5],
+            ["Bern", "Genève", 2.25],
+            ["Zürich", "Genève", 4],
+        ]
+    ),
 }
 
 
@@ -115,8 +124,17 @@ def test_an_edge_list_reads_the_same_however_it_was_saved(file, variant):
 
 
 def test_labels_keep_their_form(file):
-    assert pj.read(file("a.csv", "007,7,1\n7,NA,2\n"), "007", "NA").network.nodes == ("007", "7", "NA")
-    assert pj.read(file("b.xlsx", workbook([[1, 2, 3], [2, 30, 4]])), "1", 30).network.nodes == (1, 2, 30)
+    assert pj.read(file("a.csv", "007,7,1\n7,NA,2\n"), "007", "NA").network.nodes == (
+        "007",
+        "7",
+        "NA",
+    )
+    assert pj.read(file("b.xlsx", workbook([[1, 2, 3], [2, 30, 4]])), "1", 30).network.nodes == (
+        1,
+        2,
+        30,
+    )
+    assert pj.read(file("floats.csv", "1.0,2.0,3\n"), 1, "2.0").network.nodes == (1, 2)
     assert pj.read(file("c.csv", "source,target\ntarget,x\n"), "source", "x").m == 2
 
 
@@ -142,6 +160,7 @@ def test_dimacs_maps_and_mazes(file):
     assert length(pj.read(file("a.map", MAP), "0,0", (2, 2))) == 4  # no corner may be cut
     assert length(pj.read(file("b.map", MAP.replace("@", ".")), "0,0", "2,1")) == 1 + 2**0.5
     assert length(pj.read(file("maze.txt", "#####\n#S#E#\n#   #\n#####\n"))) == 4
+    assert pj.read(file("spaced.maze", "\n###  \nS E \n###\n")).n == 3
 
 
 def test_mps_is_reported_in_its_own_variables(file, cli):
@@ -175,7 +194,9 @@ def archive(**arrays):
 
 def boastful_archive():
     header, buffer = io.BytesIO(), io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    )
     with zipfile.ZipFile(buffer, "w") as zipped:
         zipped.writestr("A.npy", header.getvalue())
     return buffer.getvalue()
@@ -183,6 +204,7 @@ def boastful_archive():
 
 REFUSED = [
     ("a.csv", "", "empty"),
+    ("a.csv", CSV.encode() + b"\xeb,Bern,1\n", "line 5: .*stray byte"),
     ("a.csv", "u,v,cost\n1,2,3\n2,3,-3\n", "line 3: cost is -3"),
     ("a.csv", "u,v,cost\n1,2,\n2,3,1\n", "line 2: cost is missing"),
     ("a.csv", "1,2,\n2,3,1\n3,4,1\n", "line 1: cost is missing"),
@@ -229,7 +251,9 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parametrize(("name", "content", "message"), REFUSED, ids=[f"{r[0]} {r[2]}" for r in REFUSED])
+@pytest.mark.parametrize(
+    ("name", "content", "message"), REFUSED, ids=[f"{r[0]} {r[2]}" for r in REFUSED]
+)
 def test_bad_files_are_refused_with_their_cause(file, name, content, message):
     ends = (1, 2) if name[2:] in ("csv", "xlsx", "tntp", "gr") else ()
     with pytest.raises(ValueError, match=message):
@@ -247,6 +271,10 @@ def test_results_keep_labels_and_formulas_stay_text(tmp_path):
     for name in ("r.csv", "r.json"):
         pj.formats.write(tmp_path / name, problem, pj.solve(problem))
     rows = list(csv.DictReader((tmp_path / "r.csv").read_text("utf-8-sig").splitlines()))
-    assert [(row["tail"], row["head"]) for row in rows] == [("'@a", "'=1+1"), ("'-x", "'@a"), ("Łódź", "'-x")]
+    assert [(row["tail"], row["head"]) for row in rows] == [
+        ("'@a", "'=1+1"),
+        ("'-x", "'@a"),
+        ("Łódź", "'-x"),
+    ]
     assert [float(row["flow"]) for row in rows] == pytest.approx([-1] * 3)
     assert json.loads((tmp_path / "r.json").read_text())["path"] == labels

@@ -13,7 +13,9 @@ from physarum_jax import responses, schedules
 A, B, C, R = standard(3, 7, seed=1)
 TS = np.linspace(0, 5, 6)
 WEIGHTS = np.random.default_rng(5).normal(size=(6, 7))
-NETWORK, SHAPE = eqx.partition(eqx.nn.MLP(8, 7, 4, 1, jnp.tanh, jnp.exp, key=jax.random.key(0)), eqx.is_array)
+NETWORK, SHAPE = eqx.partition(
+    eqx.nn.MLP(8, 7, 4, 1, jnp.tanh, jnp.exp, key=jax.random.key(0)), eqx.is_array
+)
 
 
 class Learned(eqx.Module):
@@ -30,7 +32,10 @@ DYNAMICS = {
     "saturating": ((C, 0.7), lambda p: pj.Refined(responses.saturating(*p))),
     "ramp": ((R, 2.0, 2.2), lambda p: pj.NonUniform(schedules.ramp(*p))),
     "periodic": ((R, 0.5, 3.0, C), lambda p: pj.NonUniform(schedules.periodic(*p))),
-    "piecewise": ((np.array([1.4]), np.stack([R, C])), lambda p: pj.NonUniform(schedules.piecewise(*p))),
+    "piecewise": (
+        (np.array([1.4]), np.stack([R, C])),
+        lambda p: pj.NonUniform(schedules.piecewise(*p)),
+    ),
     "network": (NETWORK, lambda p: pj.NonUniform(Learned(eqx.combine(p, SHAPE)))),
     "closure": (R, lambda p: pj.NonUniform(lambda t, x: p * (1 + x))),
 }
@@ -43,7 +48,11 @@ def assert_matches_differences(function, gradient, point, h=1e-5):
     for index, slope in enumerate(jax.tree.leaves(gradient)):
         direction = rng.normal(size=np.shape(slope))
         ends = [
-            function(structure.unflatten([v + s * direction if i == index else v for i, v in enumerate(leaves)]))
+            function(
+                structure.unflatten(
+                    [v + s * direction if i == index else v for i, v in enumerate(leaves)]
+                )
+            )
             for s in (h, -h)
         ]
         error = abs((ends[0] - ends[1]) / (2 * h) - np.sum(slope * direction))
@@ -51,19 +60,29 @@ def assert_matches_differences(function, gradient, point, h=1e-5):
 
 
 SLOW = pytest.mark.slow
-QUICK = [("uniform", "auto"), ("constant", "auto"), ("risk", "auto"), ("saturating", "cg"), ("piecewise", "sparse"), ("network", "auto")]
+QUICK = [
+    ("uniform", "auto"),
+    ("constant", "auto"),
+    ("risk", "auto"),
+    ("saturating", "cg"),
+    ("piecewise", "sparse"),
+    ("network", "auto"),
+]
 EVERY = [(kind, solver) for kind in DYNAMICS for solver in ("auto", "cg", "sparse")]
 
 
 @pytest.mark.parametrize(
-    ("kind", "linear_solver"), [pytest.param(*case, marks=[SLOW] * (case not in QUICK)) for case in EVERY]
+    ("kind", "linear_solver"),
+    [pytest.param(*case, marks=[SLOW] * (case not in QUICK)) for case in EVERY],
 )
 def test_trajectory_gradients_match_central_differences(kind, linear_solver):
     parameters, make = DYNAMICS[kind]
 
     def loss(point, **options):
         *data, x0, parameters = point
-        return jnp.sum(WEIGHTS * pj.simulate(pj.Problem(*data), make(parameters), TS, x0=x0, **options).x)
+        return jnp.sum(
+            WEIGHTS * pj.simulate(pj.Problem(*data), make(parameters), TS, x0=x0, **options).x
+        )
 
     point = (A, B, C, C[::-1], parameters)
     gradient = jax.grad(loss)(point, linear_solver=linear_solver)
@@ -77,11 +96,15 @@ def test_gradients_hold_for_a_whole_standard_batch_and_for_the_directed_form():
         supply = np.einsum("bnm,bm->bn", A, a) / 3 if directed else b
 
         def losses(A, tol=None, supply=supply, directed=directed):
-            path = pj.simulate(pj.Problem(A, supply, c, directed), pj.NonUniform(a), 4 * TS, tol=tol)
+            path = pj.simulate(
+                pj.Problem(A, supply, c, directed), pj.NonUniform(a), 4 * TS, tol=tol
+            )
             return jnp.sum(path.x**2, axis=(1, 2))
 
         gradient = jax.grad(lambda A: losses(A).sum())(A)
-        difference = (losses(A + 1e-6 * direction, 1e-12) - losses(A - 1e-6 * direction, 1e-12)) / 2e-6
+        difference = (
+            losses(A + 1e-6 * direction, 1e-12) - losses(A - 1e-6 * direction, 1e-12)
+        ) / 2e-6
         error = np.abs(difference - np.sum(gradient * direction, axis=(1, 2)))
         assert np.all(error <= 1e-4 * np.linalg.norm(gradient, axis=(1, 2)))
 
@@ -96,10 +119,14 @@ def test_forward_mode_and_the_lyapunov_function_and_the_save_times():
     np.testing.assert_allclose(tangent, (ends[0] - ends[1]) / 2e-5, rtol=1e-4, atol=2e-5)
 
 
-@pytest.mark.parametrize("mode", ["forward over reverse", pytest.param("reverse over reverse", marks=SLOW)])
+@pytest.mark.parametrize(
+    "mode", ["forward over reverse", pytest.param("reverse over reverse", marks=SLOW)]
+)
 def test_hessian_products_under_vmap_equal_those_taken_one_at_a_time(mode):
     def loss(a, tol=1e-8):
-        return jnp.sum(WEIGHTS * pj.simulate(pj.Problem(A, B, C), pj.NonUniform(a), TS, tol=tol).x ** 2)
+        return jnp.sum(
+            WEIGHTS * pj.simulate(pj.Problem(A, B, C), pj.NonUniform(a), TS, tol=tol).x ** 2
+        )
 
     def product(a):
         if mode == "forward over reverse":
@@ -122,7 +149,9 @@ def test_gradients_survive_dead_edges_zero_flows_and_a_failed_neighbour(backend)
     b = np.array([[1.0, 0, 0, -1], [np.nan, 0, 0, -1], [3.0, 0, 0, -3]])
 
     def loss(a, b, counted):
-        path = pj.simulate(pj.Problem(bridge, b, [1, 1, 1, 1, 1, 9]), pj.NonUniform(a), [1, 2000], backend=backend)
+        path = pj.simulate(
+            pj.Problem(bridge, b, [1, 1, 1, 1, 1, 9]), pj.NonUniform(a), [1, 2000], backend=backend
+        )
         return jnp.sum(jnp.where(counted, path.x[:, 0, 0] + path.x[:, 1, 5], 0))
 
     gradient = jax.jit(jax.grad(loss, (0, 1)))
@@ -139,7 +168,9 @@ def vertex(A, b, c):
     return found.fun, found.x[:7] - found.x[7:], found.eqlin.marginals
 
 
-@pytest.mark.parametrize("linear_solver", ["auto", pytest.param("cg", marks=SLOW), pytest.param("sparse", marks=SLOW)])
+@pytest.mark.parametrize(
+    "linear_solver", ["auto", pytest.param("cg", marks=SLOW), pytest.param("sparse", marks=SLOW)]
+)
 def test_derivatives_at_the_optimum_match_highs(linear_solver):
     def solved(point):
         return pj.solve(pj.Problem(*point), pj.NonUniform(R), linear_solver=linear_solver)
@@ -149,7 +180,9 @@ def test_derivatives_at_the_optimum_match_highs(linear_solver):
 
     _, flow, potential = vertex(A, B, C)
     gradient = jax.grad(lambda p: solved(p).objective)((A, B, C))
-    for found, expected in zip(gradient, (-np.outer(potential, flow), potential, np.abs(flow)), strict=True):
+    for found, expected in zip(
+        gradient, (-np.outer(potential, flow), potential, np.abs(flow)), strict=True
+    ):
         np.testing.assert_allclose(found, expected, atol=1e-4)
     gradient = jax.grad(lambda p: mixed((s := solved(p)).objective, s.flow, s.potential))((A, B, C))
     assert_matches_differences(lambda p: mixed(*vertex(*p)), gradient, (A, B, C))
@@ -165,7 +198,9 @@ def test_the_hessian_of_the_optimum_matches_highs():
 
     slope = jax.grad(lambda z: pj.solve(pj.Problem(*unravel(z)), gap=1e-9).objective)
     expected = (exact(point + 1e-6 * direction) - exact(point - 1e-6 * direction)) / 2e-6
-    np.testing.assert_allclose(jax.jvp(slope, (point,), (direction,))[1], expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        jax.jvp(slope, (point,), (direction,))[1], expected, rtol=1e-4, atol=1e-5
+    )
 
 
 def test_a_shortest_path_is_the_gradient_of_its_length_and_no_convergence_gives_nan():
@@ -179,20 +214,30 @@ def test_a_shortest_path_is_the_gradient_of_its_length_and_no_convergence_gives_
 
 @pytest.mark.parametrize(
     ("kind", "linear_solver"),
-    [("constant", "auto")] + [pytest.param(*c, marks=SLOW) for c in [("saturating", "cg"), ("ramp", "sparse"), ("risk", "auto")]],
+    [("constant", "auto")]
+    + [
+        pytest.param(*c, marks=SLOW)
+        for c in [("saturating", "cg"), ("ramp", "sparse"), ("risk", "auto")]
+    ],
 )
 def test_convergence_time_gradients_match_central_differences(kind, linear_solver):
     parameters, make = DYNAMICS[kind]
 
     def times(point, **options):
         *data, x0, parameters = point
-        return pj.convergence_time(pj.Problem(*data), make(parameters), [1e-2, 1e-6], x0=x0, **options).time
+        return pj.convergence_time(
+            pj.Problem(*data), make(parameters), [1e-2, 1e-6], x0=x0, **options
+        ).time
 
     point = (A, B, C, C[::-1], parameters)
-    jacobian = jax.jit(jax.jacrev(lambda p, limit: times(p, max_time=limit, linear_solver=linear_solver)))
+    jacobian = jax.jit(
+        jax.jacrev(lambda p, limit: times(p, max_time=limit, linear_solver=linear_solver))
+    )
     both = jacobian(point, 1e9)
     for gap in range(2):
         gradient = jax.tree.map(lambda g, gap=gap: g[gap], both)
-        assert_matches_differences(lambda p, gap=gap: times(p, tol=1e-12)[gap], gradient, point, h=1e-4)
+        assert_matches_differences(
+            lambda p, gap=gap: times(p, tol=1e-12)[gap], gradient, point, h=1e-4
+        )
     censored = jacobian(point, float(times(point).mean()))[1]
     np.testing.assert_allclose(censored, [both[1][0], np.full(3, np.nan)], rtol=1e-4)

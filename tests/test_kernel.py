@@ -54,10 +54,13 @@ def test_narrower_instruction_sets_give_the_optimum(level):
     code = """
 import jax, physarum_jax as pj
 jax.config.update("jax_enable_x64", True)
-print(pj.solve(pj.random.gaussian(jax.random.key(0), 9, 70, batch=5), backend="kernel").objective.tolist())
+problem = pj.random.gaussian(jax.random.key(0), 9, 70, batch=5)
+print(pj.solve(problem, backend="kernel").objective.tolist())
 """
     found = json.loads(python(code, PHYSARUM_JAX_KERNEL=level).stdout)
-    np.testing.assert_allclose(found, optima(pj.random.gaussian(jax.random.key(0), 9, 70, batch=5)), rtol=2e-6)
+    np.testing.assert_allclose(
+        found, optima(pj.random.gaussian(jax.random.key(0), 9, 70, batch=5)), rtol=2e-6
+    )
 
 
 def test_a_subclass_never_runs_as_its_parent():

@@ -30,7 +30,9 @@ def path_cost(problem, path):
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(r, id="-".join(r.values()), marks=[pytest.mark.slow] * (not r["file"].startswith(QUICK)))
+        pytest.param(
+            r, id="-".join(r.values()), marks=[pytest.mark.slow] * (not r["file"].startswith(QUICK))
+        )
         for r in ROWS
     ],
 )
@@ -55,7 +57,12 @@ def test_every_scenario_of_a_grid_map(data):
 
 @pytest.mark.parametrize(
     ("name", "best"),
-    [("scsd1", 8.666666674333), ("scsd8", 904.999999925465), ("ship04s", 1798714.700445), ("sctap1", 1412.25)],
+    [
+        ("scsd1", 8.666666674333),
+        ("scsd8", 904.999999925465),
+        ("ship04s", 1798714.700445),
+        ("sctap1", 1412.25),
+    ],
 )
 def test_netlib_programs(data, name, best):
     assert_solved(pj.solve(pj.read(data / f"programs/{name}.mps.gz")), best)
@@ -67,7 +74,9 @@ def test_the_jax_path_solves_a_road_network(data, options):
     assert_solved(pj.solve(problem, backend="jax", **options), 22)
 
 
-EDGES = st.tuples(st.integers(0, 5), st.integers(0, 5), st.sampled_from([0, 0, 1, 1, 2, 7.5, np.inf]))
+EDGES = st.tuples(
+    st.integers(0, 5), st.integers(0, 5), st.sampled_from([0, 0, 1, 1, 2, 7.5, np.inf])
+)
 
 
 @settings(max_examples=10, phases=[Phase.generate])  # shrinking would compile hundreds of graphs
@@ -77,19 +86,33 @@ def test_awkward_graphs_match_networkx(edges, directed):
     graph = nx.MultiDiGraph() if directed else nx.MultiGraph()
     graph.add_nodes_from(range(6))
     graph.add_weighted_edges_from(edge for edge in edges if edge[2] < np.inf)
-    problem = pj.Problem.from_edges(*zip(*edges, strict=True), 0, list(range(6)), directed, nodes=range(6))
-    found, lengths = jax.device_get(pj.solve(problem)), nx.single_source_dijkstra_path_length(graph, 0)
+    problem = pj.Problem.from_edges(
+        *zip(*edges, strict=True), 0, list(range(6)), directed, nodes=range(6)
+    )
+    found, lengths = (
+        jax.device_get(pj.solve(problem)),
+        nx.single_source_dijkstra_path_length(graph, 0),
+    )
     assert found.status.tolist() == [0 if t in lengths else pj.Status.INFEASIBLE for t in range(6)]
     for target, length in lengths.items():
         assert found.objective[target] == pytest.approx(length, rel=2e-6, abs=1e-6)
         path = problem.network.for_pair(target).path(found.flow[target], directed)
-        assert (path[0], path[-1]) == (0, target) and nx.path_weight(graph, path, "weight") == length
+        assert (path[0], path[-1]) == (0, target) and nx.path_weight(
+            graph, path, "weight"
+        ) == length
 
 
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("connector", [0, 1])
 def test_a_batch_of_pairs_passes_through_no_zone(directed, connector):
-    links = [("a", 1, connector), (1, "b", connector), ("b", 2, connector), (2, "c", connector), (1, 2, 9), ("c", 3, 1)]
+    links = [
+        ("a", 1, connector),
+        (1, "b", connector),
+        ("b", 2, connector),
+        (2, "c", connector),
+        (1, 2, 9),
+        ("c", 3, 1),
+    ]
     tails, heads, costs = zip(*links, strict=True)
     problem = pj.Problem.from_edges(
         tails, heads, costs, ["a", "b", "a"], ["c", "c", 3], directed, zones=["a", "b", "c"]
@@ -160,6 +183,8 @@ def test_random_families_are_feasible_and_varied(family, sizes, shape):
 
 
 def test_sparse_signals_are_recovered():
-    problem, signal = pj.random.sparse_recovery(jax.random.key(0), 20, 40, 2, batch=8, with_signal=True)
+    problem, signal = pj.random.sparse_recovery(
+        jax.random.key(0), 20, 40, 2, batch=8, with_signal=True
+    )
     assert np.all(np.count_nonzero(signal, axis=1) == 2)
     np.testing.assert_allclose(pj.solve(problem).flow, signal, atol=1e-5)

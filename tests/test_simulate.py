@@ -35,11 +35,16 @@ SCHEDULES = {
         schedules.periodic(R, 0.7, 2.5, C),
         lambda t, x: R * (1 + 0.7 * np.sin(2 * np.pi * t / 2.5 + C)),
     ),
-    "piecewise": (schedules.piecewise([1, 2.7], PIECES), lambda t, x: PIECES[int(t >= 1) + int(t >= 2.7)]),
+    "piecewise": (
+        schedules.piecewise([1, 2.7], PIECES),
+        lambda t, x: PIECES[int(t >= 1) + int(t >= 2.7)],
+    ),
     "decay": (schedules.decay(R, 0.6, 0.2), lambda t, x: 0.2 + (R - 0.2) * np.exp(-0.6 * t)),
     "noise": (NOISE, lambda t, x: noise_at(t)),
 }
-CASES = {name: (pj.NonUniform(a), reacting(formula)) for name, (a, formula) in SCHEDULES.items()} | {
+CASES = {
+    name: (pj.NonUniform(a), reacting(formula)) for name, (a, formula) in SCHEDULES.items()
+} | {
     "uniform": (pj.Uniform(), reacting(lambda t, x: 1)),
     "function": (
         pj.NonUniform(lambda t, x: 1 + x[::-1] ** 2 + jnp.sin(t) / 2),
@@ -62,7 +67,10 @@ CASES = {name: (pj.NonUniform(a), reacting(formula)) for name, (a, formula) in S
     ("name", "options"),
     [(name, {}) for name in CASES]
     + [("piecewise", {"backend": "jax"}), ("periodic", {"linear_solver": "cg"})]
-    + [("piecewise", {"solver": diffrax.Tsit5()}), ("uniform", {"solver": diffrax.Euler(), "tol": 1e-9})],
+    + [
+        ("piecewise", {"solver": diffrax.Tsit5()}),
+        ("uniform", {"solver": diffrax.Euler(), "tol": 1e-9}),
+    ],
 )
 def test_trajectories_match_radau(name, options):
     dynamics, velocity = CASES[name]
@@ -84,7 +92,7 @@ def test_closed_forms():
     one = pj.Problem([[1]], [1], [1])
     vanishing = pj.simulate(one, pj.NonUniform(schedules.decay(0.5, 1)), TS, x0=0.5)
     np.testing.assert_allclose(vanishing.x[:, 0], 1 - np.exp(-(1 - np.exp(-TS)) / 2) / 2, rtol=2e-6)
-    # Over parallel links, ln x weighted by cost differs between two links by a linear function of t.
+    # Between two parallel links, c ln x differs by a linear function of t.
     ts = np.array([0, 1, 10, 100, 1e3])
     x = np.asarray(pj.simulate(pj.Problem([[1, 1]], [1], [1, 1.25]), None, ts).x)
     np.testing.assert_allclose(np.log(x) @ [1, -1.25], 0.25 * ts, rtol=1e-6)

@@ -140,7 +140,11 @@ def test_new_values_compile_nothing(backend):
 
 @pytest.mark.parametrize(
     "options",
-    [{"linear_solver": "cg"}, {"linear_solver": "sparse"}, {"solver": diffrax.Kvaerno3(), "gap": 1e-4}],
+    [
+        {"linear_solver": "cg"},
+        {"linear_solver": "sparse"},
+        {"solver": diffrax.Kvaerno3(), "gap": 1e-4},
+    ],
     ids=["cg", "sparse", "implicit"],
 )
 def test_other_solvers_reach_the_optimum(options):
@@ -219,7 +223,10 @@ SMALL = pj.Problem([[1, 1, 0], [0, 1, 1]], [1, 1])
         (lambda: pj.solve(SMALL, max_steps=0), "max_steps"),
         (lambda: pj.solve(SMALL, linear_solver="lu"), "cholesky"),
         (lambda: pj.solve(SMALL, solver="Tsit5"), "diffrax.Tsit5"),
-        (lambda: pj.solve(pj.Problem([[1]], [1], directed=True), pj.Refined(jnp.square)), "directed"),
+        (
+            lambda: pj.solve(pj.Problem([[1]], [1], directed=True), pj.Refined(jnp.square)),
+            "directed",
+        ),
         (lambda: pj.simulate(SMALL, None, [2, 1]), "must rise"),
         (lambda: pj.simulate(pj.Problem([[1, 1]], [1], [0, 1]), None, [1]), "zero costs"),
         (lambda: pj.convergence_time(SMALL, None, []), "at least one"),

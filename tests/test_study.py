@@ -67,14 +67,22 @@ def test_rows_are_complete_paired_and_censored_not_dropped(unbroken):
     table = rows(unbroken)
     assert table.select("spread", "instance", "gap").n_unique() == len(table) == 2 * 40 * 2
     late = table.filter(pl.col("time").is_infinite())
-    assert 0 < len(late) < 80 and set(late["status"]) == {"max_time"} and set(late["stop_time"]) == {300}
+    assert (
+        0 < len(late) < 80
+        and set(late["status"]) == {"max_time"}
+        and set(late["stop_time"]) == {300}
+    )
     assert table["max_lyapunov_rate"].max() <= 0
-    for row in table.filter(pl.col("gap") == 1e-5, pl.col("time").is_finite()).sample(5, seed=0).to_dicts():
+    for row in (
+        table.filter(pl.col("gap") == 1e-5, pl.col("time").is_finite()).sample(5, seed=0).to_dicts()
+    ):
         problem, dynamics = pj.study.rebuild(unbroken, row["setting"], row["instance"])
         other = pj.study.rebuild(unbroken, 1 - row["setting"], row["instance"])[0]
         np.testing.assert_array_equal(problem.A, other.A)
         assert row["objective"] == pytest.approx(optimum(problem.A, problem.b, problem.c), rel=2e-5)
-        assert row["time"] == pytest.approx(pj.convergence_time(problem, dynamics, [1e-2, 1e-5]).time[1], rel=1e-6)
+        assert row["time"] == pytest.approx(
+            float(pj.convergence_time(problem, dynamics, [1e-2, 1e-5]).time[1]), rel=1e-6
+        )
 
 
 def test_an_instance_depends_only_on_its_seed_settings_and_index():
@@ -117,7 +125,9 @@ def test_a_full_disk_loses_nothing(unbroken, tmp_path, monkeypatch):
 
 @contextlib.contextmanager
 def started(*arguments, **options):
-    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], stderr=subprocess.DEVNULL, **options)
+    process = subprocess.Popen(
+        [sys.executable, "-m", *map(str, arguments)], stderr=subprocess.DEVNULL, **options
+    )
     try:
         yield process
     finally:
@@ -147,7 +157,9 @@ def test_a_second_process_is_refused_and_a_killed_one_is_finished(unbroken, tmp_
     assert_same(tmp_path / "out", unbroken)
 
 
-@pytest.mark.parametrize("changes", [{"seed": 1}, {"gaps": [1e-2]}, {"dynamics": {}}, {"instances": 39}])
+@pytest.mark.parametrize(
+    "changes", [{"seed": 1}, {"gaps": [1e-2]}, {"dynamics": {}}, {"instances": 39}]
+)
 def test_a_different_study_is_refused(unbroken, changes):
     before = (unbroken / "manifest.json").read_text()
     with pytest.raises(ValueError, match="different study"):
@@ -167,14 +179,23 @@ def test_a_real_cluster_survives_the_loss_of_a_worker(unbroken, tmp_path):
     contact = tmp_path / "scheduler.json"
     loopback = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"
     with contextlib.ExitStack() as stack:
-        stack.enter_context(started("dask", "scheduler", "--port", 0, "--scheduler-file", contact, *loopback))
+        stack.enter_context(
+            started("dask", "scheduler", "--port", 0, "--scheduler-file", contact, *loopback)
+        )
         wait_for(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
         worker = "dask", "worker", address, "--no-nanny", "--nthreads", 1, *loopback
         workers = [stack.enter_context(started(*worker, cwd="/")) for _ in range(2)]
         with distributed.Client(address) as client:
             client.wait_for_workers(2, timeout=120)
-        pj.study.run(study(), tmp_path / "out", scheduler=address, shard_size=4, on_shard=lambda _: workers[0].kill(), **QUIET)
+        pj.study.run(
+            study(),
+            tmp_path / "out",
+            scheduler=address,
+            shard_size=4,
+            on_shard=lambda _: workers[0].kill(),
+            **QUIET,
+        )
         assert workers[0].wait(10) == -signal.SIGKILL
     assert_same(tmp_path / "out", unbroken)
 
@@ -184,12 +205,15 @@ def two_links(key, excess):
 
 
 def test_the_users_function_travels_to_local_workers_and_the_exponent_is_found(tmp_path):
-    # The dearer link dies at the rate excess / (1 + excess), from a gap in proportion to it.
+    # The dearer link dies at the rate excess / (1 + excess), and each link is then off its
+    # flow by excess times that link's capacity.
     excess = np.array([0.01, 0.02, 0.04])
-    swept = pj.study.Study(instances=8, gaps=[1e-7], problem={"function": two_links, "excess": excess})
+    swept = pj.study.Study(
+        instances=8, gaps=[1e-7], problem={"function": two_links, "excess": excess}
+    )
     table = pj.study.run(swept, tmp_path, workers=1, progress=False).collect()
     times = table.group_by("excess").agg(pl.col("time").median()).sort("excess")["time"]
-    expected = np.log(excess / 1e-7) * (1 + excess) / excess
+    expected = np.log(2 * excess / 1e-7) * (1 + excess) / excess
     np.testing.assert_allclose(times, expected, rtol=0.02)
     slope = np.polyfit(np.log(excess), np.log(expected), 1)[0]
     assert f"<td>{slope:.2f} ±" in (tmp_path / "report.html").read_text()
@@ -199,9 +223,13 @@ def test_a_file_or_a_numpy_script_stands_in_for_a_family(tmp_path):
     (tmp_path / "roads.csv").write_text("a,b,1\nb,c,2\na,c,4\n")
     (tmp_path / "own.py").write_text(
         "import jax, physarum_jax as pj\n"
-        "def make(key):\n    return pj.Problem([[1, 1]], [1], [3, 4 + float(jax.random.uniform(key))])\n"
+        "def make(key):\n    return pj.Problem([[1, 1]], [1], [3, 4 + "
+        "float(jax.random.uniform(key))])\n"
     )
-    for name, table in (("a", 'file = "roads.csv"\nsource = "a"\ntarget = "c"'), ("b", 'function = "own.py:make"')):
+    for name, table in (
+        ("a", 'file = "roads.csv"\nsource = "a"\ntarget = "c"'),
+        ("b", 'function = "own.py:make"'),
+    ):
         (tmp_path / "s.toml").write_text(f"instances = 3\ngaps = [1e-6]\n[problem]\n{table}")
         found = pj.study.run(tmp_path / "s.toml", tmp_path / name, **QUIET).collect()
         np.testing.assert_allclose(found["objective"], [3] * 3, rtol=2e-6)
@@ -250,7 +278,11 @@ def test_mistakes_are_refused_before_any_work(tmp_path, old, new, message):
 
 
 def test_the_example_studies_load():
-    assert [len(pj.study.load(p).settings) for p in sorted(ROOT.glob("examples/*.toml"))] == [12, 5, 12]
+    assert [len(pj.study.load(p).settings) for p in sorted(ROOT.glob("examples/*.toml"))] == [
+        12,
+        5,
+        12,
+    ]
 
 
 def test_survival_curves_match_scipy():
@@ -282,18 +314,27 @@ def test_the_report_is_self_contained_and_its_title_stays_text(unbroken, tmp_pat
     report = pj.study.report(unbroken)
     source = report.read_text()
     if browser := shutil.which("chromium"):  # then judge the page as a browser has built it
-        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom"
+        flags = (
+            "--headless --disable-gpu --disable-quic --no-first-run "
+            "--disable-background-networking --disable-component-update --disable-sync --dump-dom"
+        )
         root = ["--no-sandbox"] * (os.geteuid() == 0)
         command = [browser, *flags.split(), *root, f"--user-data-dir={tmp_path}", report.as_uri()]
-        source = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+        source = subprocess.run(
+            command, capture_output=True, text=True, timeout=120, check=True
+        ).stdout
     page = Tags(source)
     assert TITLE in page.text and "script" not in [tag for tag, _ in page.tags]
     links = [a[name] for _, a in page.tags for name in ("src", "href") if name in a]
     assert len(links) == 3 and all(link.startswith("data:") for link in links)
     assert "max_time" in page.text and "pj.study.rebuild" in page.text
     assert len(list(unbroken.glob("figures/*"))) == 4
-    median = pl.read_csv(unbroken / "quantiles.csv").filter(setting=0, gap=1e-2, level=0.5)["value"][0]
-    assert median == pytest.approx(rows(unbroken).filter(setting=0, gap=1e-2)["time"].sort()[19], rel=2e-3)
+    median = pl.read_csv(unbroken / "quantiles.csv").filter(setting=0, gap=1e-2, level=0.5)[
+        "value"
+    ][0]
+    assert median == pytest.approx(
+        rows(unbroken).filter(setting=0, gap=1e-2)["time"].sort()[19], rel=2e-3
+    )
 
 
 def test_the_default_study_converges(cli):

@@ -43,12 +43,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def say(message: object, *_: object, **__: object) -> None:
         print(f"physarum-jax: {message}", file=sys.stderr)
 
-    if hasattr(sys.stdout, "reconfigure"):  # a label must not fail on a terminal that lacks its script
+    if hasattr(
+        sys.stdout, "reconfigure"
+    ):  # a label must not fail on a terminal that lacks its script
         sys.stdout.reconfigure(errors="backslashreplace")
     _configure_jax()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = say  # type: ignore[assignment]
+            warnings.showwarning = say
             return _app()(arguments, exit_on_error=False, print_error=False) or 0
     except cyclopts.CycloptsError as error:
         error.verbose = False

@@ -43,7 +43,9 @@ def draw(
     end = max(float(solution.time), 10.0)
     for path in [history, None if problem.network else plot]:
         if path:
-            trajectory = simulate(problem, dynamics, np.r_[0, np.geomspace(0.02, end, 200)], tol=1e-4)
+            trajectory = simulate(
+                problem, dynamics, np.r_[0, np.geomspace(0.02, end, 200)], tol=1e-4
+            )
             plots.save(plots.history(problem, trajectory, dynamics), path)
     if plot and problem.network and plot.suffix.lower() == ".gif":
         ts = np.geomspace(0.05, end, 40)

@@ -75,13 +75,22 @@ def command(
     for written in (out, plot, history):
         read = [path.resolve() for path in (file, supply, coordinates) if path]
         if written and written.resolve() in read:
-            raise ValueError(f"{written} is an input, and would be overwritten. Choose another name.")
+            raise ValueError(
+                f"{written} is an input, and would be overwritten. Choose another name."
+            )
     if out:
         check_name(out)
     document = formats.load(
         file,
-        **{"source": source, "target": target, "directed": directed, "cost": cost, "supply": supply},
-        **{"coordinates": coordinates, "encoding": encoding, "decimal": decimal, "sheet": sheet},
+        source=source,
+        target=target,
+        directed=directed,
+        cost=cost,
+        supply=supply,
+        coordinates=coordinates,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
         format=format,
     )
     pictures.check(document.problem, plot, history)
@@ -128,7 +137,9 @@ def _dynamics(
     if spread is not None and not 1 <= spread < np.inf:
         raise ValueError(f"--spread is {spread:g}, but must be at least 1.")
     if spread is not None or (a is None and kind == "non-uniform"):
-        a = np.asarray(random.reactivities(jax.random.key(seed), document.problem.m, spread or np.e**2))
+        a = np.asarray(
+            random.reactivities(jax.random.key(seed), document.problem.m, spread or np.exp(2))
+        )
     return NonUniform(a) if kind == "non-uniform" else MinimumRisk(1.0 if a is None else a)
 
 
@@ -149,7 +160,10 @@ def _text(summary: dict[str, Any], lengths: np.ndarray | None) -> str:
     if summary["status"] == "infeasible" and "path" in summary:
         rows["path"] = "no path"
     if summary.get("path"):
-        rows |= {"path": " -> ".join(map(str, summary["path"])), "length": _number(summary["objective"], 7)}
+        rows |= {
+            "path": " -> ".join(map(str, summary["path"])),
+            "length": _number(summary["objective"], 7),
+        }
     if summary["objective"] is not None:
         names = [name for name in ("objective", "lower_bound", "upper_bound") if name in summary]
         rows |= {name.replace("_", " "): _number(summary[name]) for name in names}
@@ -159,5 +173,8 @@ def _text(summary: dict[str, Any], lengths: np.ndarray | None) -> str:
         values = summary["variables"]
         least = 1e-6 * max(map(abs, values.values()))
         large = [f"  {name} = {_number(v, 7)}" for name, v in values.items() if abs(v) > least]
-        lines += [f"{len(large)} of {len(values)} variables are not zero (--out writes all):", *large[:20]]
+        lines += [
+            f"{len(large)} of {len(values)} variables are not zero (--out writes all):",
+            *large[:20],
+        ]
     return "\n".join(lines)

@@ -61,20 +61,28 @@ def command(
     with tempfile.TemporaryDirectory() as scratch:
         try:
             rows = studies.run(
-                *(study, out or scratch),
-                **{"workers": workers, "scheduler": scheduler, "shard_size": shard_size},  # type: ignore[arg-type]
+                study,
+                out or scratch,
+                workers=workers,
+                scheduler=scheduler,
+                shard_size=shard_size,
                 report=out is not None,
                 on_shard=tally,
             )
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise OSError(f"{error.strerror}. Make room: the same command finishes the rest.") from None
+                raise OSError(
+                    f"{error.strerror}. Make room: the same command finishes the rest."
+                ) from None
             raise
         complete = _print_table(study, rows, work, in_process)
     if out:
         print(f"report: {out / 'report.html'}")
     if not complete:
-        print("physarum-jax: some runs were censored or failed; the report lists them.", file=sys.stderr)
+        print(
+            "physarum-jax: some runs were censored or failed; the report lists them.",
+            file=sys.stderr,
+        )
     return 0
 
 
@@ -97,9 +105,17 @@ def _print_table(study: Any, rows: Any, work: dict[int, list[float]], in_process
         count, seconds = work[row["setting"]]
         # Rounded down, so that 100% means every run.
         share = f"{10_000 * row['converged'] // row['runs'] / 100:g}%"
-        cells = row["runs"], share, row["steps"], count / seconds if count else None, row["largest_rate"]
+        cells = (
+            row["runs"],
+            share,
+            row["steps"],
+            count / seconds if count else None,
+            row["largest_rate"],
+        )
         table.add_row(*map(shown, (*labels[row["setting"]].values(), *cells)))
-    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+    console = Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
+    )
     console.print(f"{study.values['title']}, to gap {gap:g}")
     console.print(table)
     console.print(f"device: {device_name()}" + ("" if in_process else ", and the workers' own"))

@@ -27,7 +27,10 @@ class SparseDirect(EnergySolver):
         return jax.pure_callback(
             _host(pattern).solve,
             jax.ShapeDtypeStruct(rhs.shape, rhs.dtype),
-            *(data, factor.conductance, factor.pins, rhs),
+            data,
+            factor.conductance,
+            factor.pins,
+            rhs,
             vmap_method="broadcast_all",
         )
 
@@ -48,7 +51,9 @@ class _Host:
         # Every pair of entries of one column of A, the first no lower than the second.
         counts = np.arange(len(pattern.rows)) - pattern.starts[pattern.columns] + 1
         self.right = np.repeat(np.arange(len(counts)), counts)
-        self.left = self.right - (np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts))
+        self.left = self.right - (
+            np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        )
         self.edge = pattern.columns[self.right]
         rows = np.r_[pattern.rows[self.left], np.arange(n)].astype(np.int64)
         columns = np.r_[pattern.rows[self.right], np.arange(n)].astype(np.int64)

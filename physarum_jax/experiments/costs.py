@@ -47,7 +47,8 @@ def learn_costs(
     observed = jnp.abs(as_real(observed, "observed"))
     if observed.shape != (*problem.batch_shape, problem.m) or problem.c.ndim != 1:
         raise ValueError(
-            f"observed has shape {observed.shape}, but needs {(*problem.batch_shape, problem.m)}: a "
+            f"observed has shape {observed.shape}, but needs "
+            f"{(*problem.batch_shape, problem.m)}: a "
             "flow for each pair. All pairs must share one vector of costs."
         )
 

@@ -23,7 +23,8 @@ def _residuals(
     observed = as_real(observed, "observed")
     if observed.shape[-2:] != (len(ts), problem.m):
         raise ValueError(
-            f"observed has shape {observed.shape}, but must have shape (..., {len(ts)}, {problem.m})."
+            f"observed has shape {observed.shape}, but must have shape (..., {len(ts)}, "
+            f"{problem.m})."
         )
     refuse_where(observed, lambda x: x < 0, "observed", "capacities cannot be negative")
     seen, target = ~jnp.isnan(observed), jnp.log(jnp.nan_to_num(observed) + resolution)
@@ -66,10 +67,13 @@ def fit_reactivities(
     residuals = _residuals(problem, ts, observed, x0, resolution)
     raw = random_starts(key, starts, (problem.m,), 0.5)
     search = minimize(
-        lambda log_a: jnp.mean(residuals(NonUniform(jnp.exp(log_a))) ** 2), raw, steps=steps, **options
+        lambda log_a: jnp.mean(residuals(NonUniform(jnp.exp(log_a))) ** 2),
+        raw,
+        steps=steps,
+        **options,
     ).mapped(jnp.exp)
 
-    # A step of the very size in question is a better probe than a derivative, and needs no compiling.
+    # Probe with a change of the very size in question.
     misfit = np.ravel(residuals(NonUniform(search.best)))
     nudged = np.asarray(search.best) * (1 + 0.01 * np.eye(problem.m))
     moves = np.stack([np.ravel(residuals(NonUniform(a))) - misfit for a in nudged], axis=1)
@@ -107,7 +111,9 @@ def fit_response(
     """
     residuals = _residuals(problem, ts, observed, x0, resolution)
     guess = guess or {"mu": 1.0} | ({"alpha": 1.0} if response is responses.saturating else {})
-    raw = {name: np.log(v) + random_starts(key, starts, np.shape(v), 0.3) for name, v in guess.items()}
+    raw = {
+        name: np.log(v) + random_starts(key, starts, np.shape(v), 0.3) for name, v in guess.items()
+    }
 
     def values(raw: dict[str, Array]) -> dict[str, Array]:
         return {name: jnp.exp(value) for name, value in raw.items()}

@@ -109,7 +109,9 @@ def minimize(
         sound = jnp.isfinite(value + optax.tree.norm(gradient))
         best, least = optax.tree.where(value < least, (point, value), (best, least))
         updates, moved = method.update(gradient, state, point)
-        point, state = optax.tree.where(sound, (optax.apply_updates(point, updates), moved), (best, state))
+        point, state = optax.tree.where(
+            sound, (optax.apply_updates(point, updates), moved), (best, state)
+        )
         return (point, state, best, least), value
 
     starts = jax.tree.map(lambda a: jnp.asarray(a, float), starts)

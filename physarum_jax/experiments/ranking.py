@@ -47,7 +47,9 @@ class Ranking:
         figure, axes = panels(2)
         for panel, by in zip(axes, ("reactivity", "cost"), strict=True):
             edges = self.order(by)[:top][::-1]
-            panel.barh(list(map(str, edges)), np.nanmean(self._rows(by), axis=0)[edges], color=MOULD)
+            panel.barh(
+                list(map(str, edges)), np.nanmean(self._rows(by), axis=0)[edges], color=MOULD
+            )
             panel.set(xlabel=f"mean elasticity in the {by}", ylabel="edge")
         return figure
 
@@ -77,5 +79,7 @@ def rank_edges(
 
     point = jnp.broadcast_to(a, shape), jnp.broadcast_to(problem.c, shape)
     slopes, values = jax.jit(jax.grad(total, (0, 1), has_aux=True))(*point)
-    elasticities = (np.asarray(s * p / values[..., None]) for s, p in zip(slopes, point, strict=True))
+    elasticities = (
+        np.asarray(s * p / values[..., None]) for s, p in zip(slopes, point, strict=True)
+    )
     return Ranking(np.asarray(values), *elasticities)

@@ -24,7 +24,9 @@ def read(path: Path, options: Options) -> Document:
     records = _records(path, options)
     header_line, header = next(records, (0, []))
     if len(header) != 4 or header[0] != "p" or header[1] not in _ARC_FIELDS:
-        raise FileError(path, header_line, "it must start with `p sp NODES ARCS` or `p min NODES ARCS`.")
+        raise FileError(
+            path, header_line, "it must start with `p sp NODES ARCS` or `p min NODES ARCS`."
+        )
     n, m = (
         text.within_limit(path, header_line, text.integer(path, header_line, field, what), what)
         for field, what in zip(header[2:], ("nodes", "edges"), strict=True)
@@ -50,13 +52,19 @@ def read(path: Path, options: Options) -> Document:
             costs.append(text.cost(path, line, text.real(path, line, fields[-1], "cost")))
             if header[1] == "min":
                 if text.real(path, line, fields[3], "the lower bound") != 0:
-                    raise FileError(path, line, "a lower bound binds, and the dynamics has no bounds on flows.")
+                    raise FileError(
+                        path, line, "a lower bound binds, and the dynamics has no bounds on flows."
+                    )
                 capacities.append((line, text.real(path, line, fields[4], "the capacity")))
         else:
-            raise FileError(path, line, f"expected `{form}`. Is a field missing, or the file truncated?")
+            raise FileError(
+                path, line, f"expected `{form}`. Is a field missing, or the file truncated?"
+            )
     text.check_count(path, header_line, m, len(tails), "arcs")
     nodes = sorted({*tails, *heads, *supply, *declared_ends(options, n)})
-    problem = network(path, (tails, heads, costs), options, True, nodes=nodes, supply=supply or None)
+    problem = network(
+        path, (tails, heads, costs), options, True, nodes=nodes, supply=supply or None
+    )
     if capacities:
         _refuse_binding(path, problem, capacities)
     return Document(problem)
@@ -74,6 +82,9 @@ def _refuse_binding(path: Path, problem: Problem, capacities: list[tuple[int, fl
     for (line, capacity), flow in zip(capacities, most, strict=True):
         if capacity < flow:
             raise FileError(
-                path, line, f"capacity {capacity:g} could bind, as up to {flow:g} may flow here, and "
-                "the dynamics has no bounds on flows. Write the problem as MPS, whose bounds are taken."
+                path,
+                line,
+                f"capacity {capacity:g} could bind, as up to {flow:g} may flow here, and "
+                "the dynamics has no bounds on flows. Write the problem as MPS, whose "
+                "bounds are taken.",
             )

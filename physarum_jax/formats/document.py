@@ -1,6 +1,7 @@
 """What a reader is asked for, and what it returns."""
 
 import dataclasses
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -43,8 +44,13 @@ class Options:
 
     def ends(self) -> list[Any]:
         """Every node named as a source or target."""
-        given = [np.asarray(e).tolist() if hasattr(e, "tolist") else e for e in (self.source, self.target)]
-        return [n for e in given if e is not None for n in (e if isinstance(e, list | range) else [e])]
+        given = [
+            np.asarray(e).tolist() if hasattr(e, "tolist") else e
+            for e in (self.source, self.target)
+        ]
+        return [
+            n for e in given if e is not None for n in (e if isinstance(e, list | range) else [e])
+        ]
 
     def refuse(self, what: str, *names: str) -> None:
         for name in names:
@@ -92,7 +98,8 @@ def label_of(given: Any, by_text: Mapping[str, Hashable]) -> Any:
     if isinstance(given, list | range):
         return [label_of(one, by_text) for one in given]
     text = ",".join(map(str, given)) if isinstance(given, tuple) else tidy(str(given))
-    return None if given is None else by_text.get(text, by_text.get(text.replace(" ", ""), given))
+    spellings = text, text.replace(" ", ""), re.sub(r"\.0+$", "", text)
+    return None if given is None else next((by_text[s] for s in spellings if s in by_text), given)
 
 
 def network(
@@ -106,7 +113,7 @@ def network(
     coordinates: Mapping[Any, Sequence[float]] | None = None,
     zones: Sequence[Hashable] = (),
 ) -> Problem:
-    """The problem on a file's edges. The caller's ends, supplies and coordinates beat the file's."""
+    """The problem on a file's edges. What the caller gives beats what the file does."""
     from .tables import read_node_values
 
     if not len(edges[0]):
@@ -131,7 +138,7 @@ def network(
         options.one_way(directed),
         supply=supply and {label_of(node, by_text): value for node, value in supply.items()},
         nodes=nodes,
-        coordinates=coordinates and {by_text.get(str(n), n): xy for n, xy in coordinates.items()},
+        coordinates=coordinates and {label_of(n, by_text): xy for n, xy in coordinates.items()},
         zones=zones,
     )
 

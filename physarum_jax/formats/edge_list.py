@@ -11,9 +11,40 @@ from .document import Document, Options, network
 from .tables import Table, is_number, read_table
 from .text import FileError, key
 
-_TAIL = {"source", "src", "from", "tail", "origin", "start", "u", "node1", "fromnode", "initnode", "fromnodeid", "sourceid"}
-_HEAD = {"target", "dst", "to", "head", "destination", "dest", "end", "v", "node2", "tonode", "termnode", "tonodeid", "targetid"}
-_COSTS = ({"cost", "costs"}, {"weight"}, {"length", "distance", "time", "freeflowtime", "traveltime"})
+_TAIL = {
+    "source",
+    "src",
+    "from",
+    "tail",
+    "origin",
+    "start",
+    "u",
+    "node1",
+    "fromnode",
+    "initnode",
+    "fromnodeid",
+    "sourceid",
+}
+_HEAD = {
+    "target",
+    "dst",
+    "to",
+    "head",
+    "destination",
+    "dest",
+    "end",
+    "v",
+    "node2",
+    "tonode",
+    "termnode",
+    "tonodeid",
+    "targetid",
+}
+_COSTS = (
+    {"cost", "costs"},
+    {"weight"},
+    {"length", "distance", "time", "freeflowtime", "traveltime"},
+)
 _REACTIVITY = {"reactivity", "decay"}
 _NEVER_COSTS = _REACTIVITY | {"", "id", "edge", "edgeid", "index", "capacity", "name", "label"}
 
@@ -24,8 +55,9 @@ def read(path: Path, options: Options) -> Document:
     ends = [found[0][0], found[1][0]] if all(found) else [0, 1]
     tails, heads = (table.labels(column) for column in ends)
     labels: tuple[list, list] = tails, heads
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,39}", label) for label in {*tails, *heads}):
-        labels = list(map(int, tails)), list(map(int, heads))
+    if all(re.fullmatch(r"(0|-?[1-9][0-9]{0,39})(\.0+)?", label) for label in {*tails, *heads}):
+        whole = [[int(label.partition(".")[0]) for label in side] for side in labels]
+        labels = whole[0], whole[1]
 
     costs = None
     if (column := _cost_column(table, ends, options)) is not None:
@@ -37,7 +69,9 @@ def read(path: Path, options: Options) -> Document:
         reactivity = np.array(table.numbers(column, "reactivity"))
         for row, value in zip(table.rows, reactivity, strict=True):
             if not 0 <= value < math.inf:
-                raise FileError(path, row.line, f"reactivity is {value:g}, but must be 0 or more, and finite.")
+                raise FileError(
+                    path, row.line, f"reactivity is {value:g}, but must be 0 or more, and finite."
+                )
     return Document(network(path, (*labels, costs), options, directed=False), reactivity)
 
 
@@ -63,5 +97,9 @@ def _cost_column(table: Table, ends: list[int], options: Options) -> int | None:
             candidates = rest  # better a complaint about their values than silent unit costs
     if len(candidates) > 1:
         listing = [names[column] for column in candidates]
-        raise FileError(table.path, None, f"the cost may be any of the columns {listing}. Choose one with --cost.")
+        raise FileError(
+            table.path,
+            None,
+            f"the cost may be any of the columns {listing}. Choose one with --cost.",
+        )
     return candidates[0] if candidates else None

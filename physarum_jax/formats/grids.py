@@ -17,12 +17,13 @@ _MAZE = dict.fromkeys(" .SETG", 1) | dict.fromkeys("#█*+-|", 0)
 
 
 def _kinds(path: Path, lines: list[tuple[int, str]], legend: dict[str, int]) -> np.ndarray:
-    width = max(len(row) for _, row in lines)
-    kinds = np.zeros((len(lines), text.within_limit(path, None, width * len(lines), "nodes") // len(lines)), np.int8)
+    kinds = np.zeros((len(lines), len(lines[0][1])), np.int8)
     for y, (line, row) in enumerate(lines):
         if unknown := set(row) - set(legend):
-            raise FileError(path, line, f"{min(unknown)!r} is none of the cells {''.join(legend)!r}.")
-        kinds[y, : len(row)] = [legend[cell] for cell in row]
+            raise FileError(
+                path, line, f"{min(unknown)!r} is none of the cells {''.join(legend)!r}."
+            )
+        kinds[y] = [legend[cell] for cell in row]
     return kinds
 
 
@@ -32,12 +33,16 @@ def _problem(path: Path, kinds: np.ndarray, options: Options, diagonals: bool) -
         raise ValueError("--directed does not apply to a grid, whose moves go both ways.")
     height, width = kinds.shape
     for end in options.ends():
-        parts = [str(part).strip() for part in (end if isinstance(end, tuple) else str(end).split(","))]
+        parts = [
+            str(part).strip() for part in (end if isinstance(end, tuple) else str(end).split(","))
+        ]
         if len(parts) != 2 or not all(part.isdecimal() for part in parts):
             raise ValueError(f"A cell is named X,Y, such as 3,7, and not {end!r}.")
         x, y = map(int, parts)
         if x >= width or y >= height or not kinds[y, x]:
-            raise ValueError(f"Cell {x},{y} of {path.name} is a wall, or off its {width} × {height} grid.")
+            raise ValueError(
+                f"Cell {x},{y} of {path.name} is a wall, or off its {width} × {height} grid."
+            )
     ys, xs = np.nonzero(kinds)
     padded, own = np.pad(kinds, 1), kinds[ys, xs]
     tails, heads, costs = [], [], []
@@ -50,7 +55,9 @@ def _problem(path: Path, kinds: np.ndarray, options: Options, diagonals: bool) -
             heads.append(f"{x + dx},{y + dy}")
         costs += [math.hypot(dx, dy)] * int(free.sum())
     places = {f"{x},{y}": (x, -y) for x, y in zip(xs.tolist(), ys.tolist(), strict=True)}
-    return network(path, (tails, heads, costs), options, False, nodes=list(places), coordinates=places)
+    return network(
+        path, (tails, heads, costs), options, False, nodes=list(places), coordinates=places
+    )
 
 
 def _map_cells(path: Path, options: Options) -> np.ndarray:
@@ -93,7 +100,9 @@ def read_scenario(path: Path, options: Options) -> Document:
     kinds = _map_cells(found[0], options)
     for line, other, (width, height, *cells), _ in entries:
         if other != name or (height, width) != kinds.shape:
-            raise FileError(path, line, f"every line must be for {name}, of size {kinds.shape[::-1]}.")
+            raise FileError(
+                path, line, f"every line must be for {name}, of size {kinds.shape[::-1]}."
+            )
         for x, y in (cells[:2], cells[2:]):
             if not (0 <= x < width and 0 <= y < height and kinds[y, x]):
                 raise FileError(path, line, f"cell {x},{y} is a wall, or off the map.")
@@ -107,17 +116,25 @@ def read_scenario(path: Path, options: Options) -> Document:
 def read_maze(path: Path, options: Options) -> Document:
     """`#` is a wall, `S` the start and `E`, `T` or `G` the goal. Moves go to four neighbours."""
     lines = list(enumerate(text.read_text(path, options.encoding).upper().split("\n"), 1))
-    lines = [(line, row) for line, row in lines if row.strip()]
-    if not lines:
+    drawn = [line for line, row in lines if row.strip()]
+    if not drawn:
         raise FileError(path, None, "there is no maze in it.")
+    # Editors add and drop spaces at the ends of lines, so the drawing alone sets the width.
+    width = max(len(row.rstrip()) for _, row in lines)
+    text.within_limit(path, None, width * len(lines), "nodes")
+    lines = [(line, row.rstrip().ljust(width)) for line, row in lines[drawn[0] - 1 : drawn[-1]]]
     ends = {}
     for role, marks in (("source", "S"), ("target", "ETG")):
-        cells = [f"{x},{y}" for y, (_, row) in enumerate(lines) for x, c in enumerate(row) if c in marks]
+        cells = [
+            f"{x},{y}" for y, (_, row) in enumerate(lines) for x, c in enumerate(row) if c in marks
+        ]
         if getattr(options, role) is None and options.supply is None:
             if len(cells) != 1:
                 raise FileError(
-                    path, None, f"it marks {len(cells)} cells with {' or '.join(marks)}. "
-                    f"Mark one, or give --{role} X,Y."
+                    path,
+                    None,
+                    f"it marks {len(cells)} cells with {' or '.join(marks)}. "
+                    f"Mark one, or give --{role} X,Y.",
                 )
             ends[role] = cells[0]
     options = dataclasses.replace(options, **ends)  # type: ignore[arg-type]

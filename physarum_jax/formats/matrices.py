@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..problem import Problem
@@ -15,14 +16,25 @@ from . import text
 from .document import Document, Options
 from .text import FileError
 
-_DAMAGE = (ValueError, OSError, EOFError, KeyError, IndexError, TypeError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    ValueError,
+    OSError,
+    EOFError,
+    KeyError,
+    IndexError,
+    TypeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def _document(path: Path, arrays: dict[str, Any], options: Options) -> Document:
     options.refuse("a file of matrices", "source", "target")
     found = {name.lower(): array for name, array in arrays.items()}
     if not {"a", "b"} <= set(found):
-        raise FileError(path, None, f"it must hold A, b and optionally c, but holds {sorted(arrays)}.")
+        raise FileError(
+            path, None, f"it must hold A, b and optionally c, but holds {sorted(arrays)}."
+        )
     A = found["a"]
     vectors = []
     for name, size in (("b", A.shape[-2:-1]), ("c", A.shape[-1:])):
@@ -31,14 +43,14 @@ def _document(path: Path, arrays: dict[str, Any], options: Options) -> Document:
             vector = vector.toarray() if hasattr(vector, "toarray") else vector
             vector = vector.ravel() if vector.shape in ((*size, 1), (1, *size)) else vector
         vectors.append(vector)
+    b, c = vectors
     try:
-        problem = Problem(A, *vectors, options.one_way(bool(np.all(found.get("directed", False)))))
+        problem = Problem(A, b, c, options.one_way(bool(np.all(found.get("directed", False)))))
     except ValueError as error:
         raise FileError(path, None, str(error)) from None
-    if not problem.batch_shape:
-        for name, values in zip("Abc", (getattr(problem.A, "data", None) if hasattr(A, "tocsc") else A, problem.b, problem.c), strict=True):
-            if not np.isfinite(values).all():
-                raise FileError(path, None, f"{name} has an entry that is missing or infinite.")
+    for name, values in zip("Abc", jax.tree.leaves(problem), strict=True):
+        if not problem.batch_shape and not np.isfinite(values).all():
+            raise FileError(path, None, f"{name} has an entry that is missing or infinite.")
     return Document(problem)
 
 
@@ -63,15 +75,26 @@ def read_npz(path: Path, options: Options) -> Document:
             for entry in archive.infolist():
                 with archive.open(entry) as file:
                     old = np.lib.format.read_magic(file) == (1, 0)
-                    header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                    header = (
+                        np.lib.format.read_array_header_1_0
+                        if old
+                        else np.lib.format.read_array_header_2_0
+                    )
                     shape, _, kind = header(file)
                     if kind.hasobject:
-                        raise FileError(path, None, f"{entry.filename} is pickled, and is never loaded. Save plain numbers.")
+                        raise FileError(
+                            path,
+                            None,
+                            f"{entry.filename} is pickled, and is never loaded. Save plain "
+                            "numbers.",
+                        )
                     _check_shape(path, (), math.prod(shape) * max(kind.itemsize // 8, 1))
                     if math.prod(shape) * kind.itemsize > entry.file_size:
                         raise EOFError(f"{entry.filename} is shorter than its shape {shape}")
                     file.seek(0)
-                    arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(file, allow_pickle=False)
+                    arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(
+                        file, allow_pickle=False
+                    )
         if {"format", "shape", "data"} <= set(arrays):
             from scipy.sparse import load_npz
 
@@ -100,11 +123,15 @@ def read_mat(path: Path, options: Options) -> Document:
         for name, shape, kind in wanted:
             if kind in ("cell", "struct", "object", "char", "function", "opaque"):
                 raise FileError(path, None, f"{name} is a {kind}, but must be a matrix of numbers.")
-            _check_shape(path, shape, 0 if kind == "sparse" and name.lower() == "a" else math.prod(shape))
+            _check_shape(
+                path, shape, 0 if kind == "sparse" and name.lower() == "a" else math.prod(shape)
+            )
         loaded = loadmat(io.BytesIO(data), variable_names=[entry[0] for entry in wanted])
         arrays = {name: _checked_sparse(loaded.get(name)) for name, _, _ in listed}
     except NotImplementedError:
-        raise FileError(path, None, "MATLAB's -v7.3 files are not read. Save it with -v7.") from None
+        raise FileError(
+            path, None, "MATLAB's -v7.3 files are not read. Save it with -v7."
+        ) from None
     except (*_DAMAGE, MatReadError) as error:
         raise _unreadable(path, error) from None
     return _document(path, arrays, options)
@@ -130,10 +157,16 @@ def read_market(path: Path, options: Options) -> Document:
     arrays = {"A": _market_array(path, options)}
     for name, given in (("b", options.supply), ("c", options.cost)):
         beside = [f"{prefix}{name}.mtx{gz}" for prefix in (f"{stem}_", "") for gz in ("", ".gz")]
-        files = [Path(str(given))] if given else [p for n in beside if (p := path.with_name(n)).is_file()]
+        files = (
+            [Path(str(given))]
+            if given
+            else [p for n in beside if (p := path.with_name(n)).is_file()]
+        )
         if files:
             arrays[name] = _market_array(files[0], options)
             _check_shape(files[0], (), math.prod(arrays[name].shape))
         elif name == "b":
-            raise FileError(path, None, f"b is missing. Put it in {beside[0]}, or name its file with --supply.")
+            raise FileError(
+                path, None, f"b is missing. Put it in {beside[0]}, or name its file with --supply."
+            )
     return _document(path, arrays, options)

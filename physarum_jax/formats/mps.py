@@ -27,7 +27,9 @@ def _check_numbers(path: Path, content: str) -> None:
             for field in fields[-1:] + fields[-3:-2] * (len(fields) >= 5):
                 text.real(path, line, re.sub("[dD]", "e", field), "a coefficient")
     if section != "ENDATA":
-        raise FileError(path, content.rstrip().count("\n") + 1, "there is no ENDATA. Is the file truncated?")
+        raise FileError(
+            path, content.rstrip().count("\n") + 1, "there is no ENDATA. Is the file truncated?"
+        )
 
 
 def _parse(path: Path, options: Options) -> Any:
@@ -47,11 +49,15 @@ def _parse(path: Path, options: Options) -> Any:
         cause = faults[0].replace(str(clean), path.name) if faults else "it has no columns"
         raise FileError(path, None, f"this is not valid MPS: {cause}")
     if highs.getModel().hessian_.dim_:
-        raise FileError(path, None, "its objective is quadratic, and the dynamics solves linear programs.")
+        raise FileError(
+            path, None, "its objective is quadratic, and the dynamics solves linear programs."
+        )
     lp = highs.getLp()
     for name, kind in zip(lp.col_names_, lp.integrality_, strict=False):
         if kind != highspy.HighsVarType.kContinuous:
-            raise FileError(path, None, f"variable {name} is integer, and the dynamics is continuous.")
+            raise FileError(
+                path, None, f"variable {name} is integer, and the dynamics is continuous."
+            )
     return lp, -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
 
 
@@ -60,7 +66,9 @@ def read(path: Path, options: Options) -> Document:
 
     options.refuse("a linear program", "source", "target", "supply", "cost")
     if options.directed is False:
-        raise ValueError("--undirected does not apply to MPS, whose variables have their own bounds.")
+        raise ValueError(
+            "--undirected does not apply to MPS, whose variables have their own bounds."
+        )
     lp, sense = _parse(path, options)
     n, m, entries, names = lp.num_row_, lp.num_col_, lp.a_matrix_, list(lp.col_names_)
     A = sparse.csc_array((entries.value_, entries.index_, entries.start_), shape=(n, m))
@@ -73,15 +81,20 @@ def read(path: Path, options: Options) -> Document:
     for j in range(m):
         if cost[j] < 0:
             flipped = " once maximizing is turned into minimizing" * (sense < 0)
-            message = f"has cost {cost[j]:g}{flipped}, but the dynamics needs costs that are not negative."
+            message = (
+                f"has cost {cost[j]:g}{flipped}, but the dynamics needs costs that are not "
+                "negative."
+            )
         elif low[j] == -np.inf and (cost[j] > 0 or high[j] == np.inf):
-            message = "has no lower bound, so in standard form it needs a negative cost or a free ray."
+            message = (
+                "has no lower bound, so in standard form it needs a negative cost or a free ray."
+            )
         else:
             continue
         raise FileError(path, None, f"variable {names[j]} {message}")
 
     # Every variable is then shift ± z with z ≥ 0, and a boxed one has a row z + slack = its range.
-    shift = np.where(low > -np.inf, low, high)
+    shift: Any = np.where(low > -np.inf, low, high)
     moving = np.flatnonzero(low != high)
     to_own = sparse.diags_array(np.where(low > -np.inf, 1.0, -1.0), format="csc")[:, moving]
     boxed = np.flatnonzero(np.isfinite(high - low)[moving])

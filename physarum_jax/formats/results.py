@@ -34,7 +34,10 @@ def _edge_rows(document: Document, solution: Solution) -> list[dict[str, Any]]:
     for edge, (flow, x) in enumerate(zip(solution.flow, solution.x, strict=True)):
         name: dict[str, Any] = {"column": edge}
         if network is not None:
-            name = {"tail": network.nodes[network.tails[edge]], "head": network.nodes[network.heads[edge]]}
+            name = {
+                "tail": network.nodes[network.tails[edge]],
+                "head": network.nodes[network.heads[edge]],
+            }
         rows.append(name | {"flow": _finite(flow), "x": _finite(x)})
     return rows
 
@@ -59,14 +62,20 @@ def _summary(document: Document, solution: Solution, pair: int) -> dict[str, Any
     if network is not None and len(network.pairs):
         network = network.for_pair(pair)
         source, target = (network.nodes[row] for row in network.pairs[0])
-        path = network.path(np.asarray(solution.flow), document.problem.directed) if solution.converged else None
+        path = (
+            network.path(np.asarray(solution.flow), document.problem.directed)
+            if solution.converged
+            else None
+        )
         summary |= {"source": source, "target": target, "path": path}
         if status == Status.INFEASIBLE:
             summary["message"] = f"There is no path from {source} to {target}."
     return summary
 
 
-def summarize(source: Problem | Document, solution: Solution, flows: bool = False) -> dict[str, Any]:
+def summarize(
+    source: Problem | Document, solution: Solution, flows: bool = False
+) -> dict[str, Any]:
     """The result as plain data. A batch gives its worst status, and a list of `results`.
 
     Args:
@@ -81,7 +90,9 @@ def summarize(source: Problem | Document, solution: Solution, flows: bool = Fals
         one = jax.tree.map(lambda a, index=index: a[index], solution)
         members.append(_summary(document, one, index[-1] if index else 0))
         if document.variables is not None:
-            members[-1]["variables"] = {r["variable"]: r["value"] for r in _edge_rows(document, one)}
+            members[-1]["variables"] = {
+                r["variable"]: r["value"] for r in _edge_rows(document, one)
+            }
         elif flows:
             members[-1]["edges"] = _edge_rows(document, one)
     if solution.status.ndim == 0:
@@ -97,19 +108,27 @@ def _cell(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return value
     label = str(value)
-    return "'" + label if label.lstrip()[:1] in tuple("=+-@") or label[:1] in tuple("\t\r\n") else label
+    return (
+        "'" + label
+        if label.lstrip()[:1] in tuple("=+-@") or label[:1] in tuple("\t\r\n")
+        else label
+    )
 
 
 def _csv(summary: dict[str, Any]) -> str:
     if "results" in summary:
-        names = [name for name in ("source", "target", *_SCALARS, "path") if name in summary["results"][0]]
+        names = [
+            name
+            for name in ("source", "target", *_SCALARS, "path")
+            if name in summary["results"][0]
+        ]
         rows = [{name: member[name] for name in names} for member in summary["results"]]
         for row in rows:
             if row.get("path"):
                 row["path"] = " > ".join(map(str, row["path"]))
     else:
         own = [{"variable": n, "value": v} for n, v in summary.get("variables", {}).items()]
-        # Every row carries the status, so that numbers which did not converge cannot pass for a result.
+        # Every row carries the status, so that a failed run cannot pass for a result.
         rows = [row | {"status": summary["status"]} for row in own or summary["edges"]]
     out = io.StringIO()
     csv.writer(out).writerows([list(rows[0]), *([_cell(v) for v in row.values()] for row in rows)])

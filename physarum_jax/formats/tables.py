@@ -53,18 +53,22 @@ class Table(NamedTuple):
         if not whole:
             values = min(readings.values(), key=lambda values: values.count(None))
             index = values.index(None)
-            text.real(self.path, self.rows[index].line, fields[index], what)
+            if not is_number(fields[index]):
+                text.real(self.path, self.rows[index].line, fields[index], what)
             raise FileError(
-                self.path, self.rows[index].line, f"{what} {fields[index]!r} has another decimal mark "
-                "than the rest of its column."
+                self.path,
+                self.rows[index].line,
+                f"{what} {fields[index]!r} has another decimal mark than the rest of its column.",
             )
         if len(whole) == 2 and whole["."] != whole[","]:
             usual, other = ",." if self.delimiter == ";" else ".,"
             for row, field in zip(self.rows, fields, strict=True):
                 if other in field:
                     raise FileError(
-                        self.path, row.line, f"{what} {field!r} is ambiguous: {other!r} may mark "
-                        "decimals or thousands. Say which is the decimal mark with --decimal."
+                        self.path,
+                        row.line,
+                        f"{what} {field!r} is ambiguous: {other!r} may mark "
+                        "decimals or thousands. Say which is the decimal mark with --decimal.",
                     )
             whole = {usual: whole[usual]}
         return [value for value in next(iter(whole.values())) if value is not None]
@@ -97,7 +101,9 @@ def _trimmed(line: int, cells: Sequence[str]) -> Row:
 
 
 def _split(content: str, delimiter: str, most: int | None = None) -> list[Row]:
-    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True, strict=not most)
+    reader = csv.reader(
+        io.StringIO(content), delimiter=delimiter, skipinitialspace=True, strict=not most
+    )
     rows: list[Row] = []
     start = 1
     try:
@@ -160,7 +166,7 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
             loaded = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
             lines = enumerate(loaded.to_polars().rows(), 1)
             rows = [_trimmed(line, [cell or "" for cell in cells]) for line, cells in lines]
-            if _usual_width(rows)[0] and loaded.visible == "visible" or sheet:
+            if (_usual_width(rows)[0] and loaded.visible == "visible") or sheet:
                 sheets[name] = [row for row in rows if row.cells]
     except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
         raise FileError(path, None, f"the workbook is truncated or damaged ({error}).") from None
@@ -187,7 +193,9 @@ def read_table(path: Path, options: Options, known: Sequence[set[str]]) -> Table
     width = _usual_width(rows[:_SAMPLE])[1]
     if not width:
         raise FileError(path, None, "no table was found in it: each row needs two columns or more.")
-    margin = min(next(i for i, c in enumerate(row.cells) if c) for row in rows if len(row.cells) > 1)
+    margin = min(
+        next(i for i, c in enumerate(row.cells) if c) for row in rows if len(row.cells) > 1
+    )
     rows = [Row(row.line, row.cells[margin:] or row.cells) for row in rows] if margin else rows
 
     start = _header_by_name(rows, known)
@@ -201,8 +209,10 @@ def read_table(path: Path, options: Options, known: Sequence[set[str]]) -> Table
     for row in rows:
         if len(row.cells) > width:
             raise FileError(
-                path, row.line, f"there are {len(row.cells)} fields, but the table has {width} "
-                "columns. Is there a delimiter inside a label or a number?"
+                path,
+                row.line,
+                f"there are {len(row.cells)} fields, but the table has {width} "
+                "columns. Is there a delimiter inside a label or a number?",
             )
     return Table(path, header, rows, width, delimiter, options.decimal)
 
@@ -212,7 +222,13 @@ def _header_by_name(rows: Sequence[Row], known: Sequence[set[str]]) -> int | Non
         names = set(map(key, row.cells))
         # Nodes may be called "source" and "target" too, but a header holds no numbers.
         if len(names) > 1 and all(names & k for k in known) and not any(map(is_number, row.cells)):
-            recurs = any(cell in later.cells for later in rows[index + 1 :] if later.cells != row.cells for cell in row.cells[:2] if cell)
+            recurs = any(
+                cell in later.cells
+                for later in rows[index + 1 :]
+                if later.cells != row.cells
+                for cell in row.cells[:2]
+                if cell
+            )
             if len(row.cells) > 2 or not recurs:
                 return index
     return None
@@ -226,7 +242,9 @@ def _start_by_shape(rows: Sequence[Row], width: int, labels: int) -> tuple[int, 
         return any(nodes[cell] > 1 or is_number(cell) for cell in row.cells[:labels] if cell)
 
     start = next(
-        i for i, row in enumerate(rows) if len(row.cells) >= width or (len(row.cells) > 1 and is_data(row))
+        i
+        for i, row in enumerate(rows)
+        if len(row.cells) >= width or (len(row.cells) > 1 and is_data(row))
     )
     first, later = rows[start], rows[start + 1 :]
     numeric = [c for c in range(width) if later and is_number(later[0].at(c))]
@@ -236,12 +254,18 @@ def _start_by_shape(rows: Sequence[Row], width: int, labels: int) -> tuple[int, 
 
 def read_node_values(path: Path, options: Options, what: str) -> Mapping[str, tuple[float, ...]]:
     """A table of one supply, or of two coordinates, for each node."""
-    own = Options(options.source, options.target, encoding=options.encoding, decimal=options.decimal)
+    own = Options(
+        options.source, options.target, encoding=options.encoding, decimal=options.decimal
+    )
     table = read_table(path, own, [_NODE])
+    if not table.rows:
+        raise FileError(path, None, "there are no nodes in it.")
     node = next(iter(table.find(_NODE)), 0)
     others = [column for column in range(table.width) if column != node]
     if what == "supply":
-        columns = table.find({"supply", "amount", "b", "balance"}) or table.find({"demand"}) or others
+        columns = (
+            table.find({"supply", "amount", "b", "balance"}) or table.find({"demand"}) or others
+        )
     else:
         columns = table.find({"x", "lon", "longitude"}) + table.find({"y", "lat", "latitude"})
         columns = columns if len(columns) == 2 else others[:2]
@@ -251,10 +275,14 @@ def read_node_values(path: Path, options: Options, what: str) -> Mapping[str, tu
     values = [table.numbers(column, what) for column in columns]
     if what == "supply" and (demands := table.find({"demand"})):
         supplies = [0.0] * len(table.rows) if demands == columns else values[0]
-        values = [[s - d for s, d in zip(supplies, table.numbers(demands[0], "demand"), strict=True)]]
+        values = [
+            [s - d for s, d in zip(supplies, table.numbers(demands[0], "demand"), strict=True)]
+        ]
     found: dict[str, tuple[float, ...]] = {}
     for row, label, *numbers in zip(table.rows, table.labels(node), *values, strict=True):
         if label in found or not all(map(math.isfinite, numbers)):
-            raise FileError(path, row.line, f"node {label!r} must have its {what} once, and finite.")
+            raise FileError(
+                path, row.line, f"node {label!r} must have its {what} once, and finite."
+            )
         found[label] = tuple(numbers)
     return found

@@ -19,7 +19,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LEGACY = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "mac_roman", "cp850", "cp932", "gb18030", "cp949", "cp950")
+_LEGACY = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1257",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+)
 
 
 class FileError(ValueError):
@@ -31,7 +44,9 @@ class FileError(ValueError):
 
 def within_limit(path: Path, line: int | None, count: int, what: str) -> int:
     if not 0 <= count <= LIMITS[what]:
-        raise FileError(path, line, f"it claims {count:,} {what}, but the limit is {LIMITS[what]:,}.")
+        raise FileError(
+            path, line, f"it claims {count:,} {what}, but the limit is {LIMITS[what]:,}."
+        )
     return count
 
 
@@ -88,6 +103,12 @@ def _guessed(path: Path, data: bytes, expected: list[str]) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if _decoded(data, "utf-8") is not None:
         return "utf-8"
+    lenient = data.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise FileError(
+            path, line, "this UTF-8 file has a stray byte. Mend it, or give --encoding."
+        )
     readings = {name: text for name in _LEGACY if (text := _decoded(data, name)) is not None}
     if foreign := [label for label in expected if not label.isascii()]:
         fitting = {n: t for n, t in readings.items() if all(label in t for label in foreign)}
@@ -148,4 +169,6 @@ def cost(path: Path, line: int, value: float, advice: str = "") -> float:
 def check_count(path: Path, line: int | None, claimed: int, found: int, what: str) -> None:
     if claimed != found:
         cause = " Is the file truncated?" if found < claimed else ""
-        raise FileError(path, line, f"the header says {claimed} {what}, but there are {found}.{cause}")
+        raise FileError(
+            path, line, f"the header says {claimed} {what}, but there are {found}.{cause}"
+        )

@@ -9,8 +9,24 @@ from .document import Document, Options, declared_ends, network
 from .tables import read_node_values
 from .text import FileError, key
 
-_STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type".split()
-_SYNONYMS = {"fftt": "freeflowtime", "ftime": "freeflowtime", "speedlimit": "speed", "type": "linktype"}
+_STANDARD = [
+    "init_node",
+    "term_node",
+    "capacity",
+    "length",
+    "free_flow_time",
+    "b",
+    "power",
+    "speed",
+    "toll",
+    "link_type",
+]
+_SYNONYMS = {
+    "fftt": "freeflowtime",
+    "ftime": "freeflowtime",
+    "speedlimit": "speed",
+    "type": "linktype",
+}
 
 
 def _name(header: str) -> str:
@@ -19,7 +35,8 @@ def _name(header: str) -> str:
 
 def read(path: Path, options: Options) -> Document:
     counts: dict[str, tuple[int, int]] = {}
-    columns, links = _STANDARD, []
+    columns = _STANDARD
+    links: list[tuple[int, str]] = []
     for line, content in text.numbered(text.read_text(path, options.encoding)):
         if tag := re.match(r"<([^>]*)>\s*(\S*)", content):
             if (name := key(tag[1])) in ("numberofnodes", "numberoflinks", "firstthrunode"):
@@ -27,16 +44,30 @@ def read(path: Path, options: Options) -> Document:
                 if what := {"numberofnodes": "nodes", "numberoflinks": "edges"}.get(name):
                     text.within_limit(path, *counts[name], what)
         elif content.startswith("~"):
-            names = [n for n in re.split(r"\s*\t\s*" if "\t" in content[1:].strip() else r"\s+", content.strip("~; \t")) if n]
+            names = [
+                n
+                for n in re.split(
+                    r"\s*\t\s*" if "\t" in content[1:].strip() else r"\s+", content.strip("~; \t")
+                )
+                if n
+            ]
             if not links and "freeflowtime" in map(_name, names[2:]) and key(names[0]) != "":
-                columns = names if "node" in key(names[0]) or key(names[0]) in ("from", "tail") else columns
+                columns = (
+                    names
+                    if "node" in key(names[0]) or key(names[0]) in ("from", "tail")
+                    else columns
+                )
         elif counts and content.strip("; \t"):
             links.append((line, content))
     if "numberoflinks" not in counts:
-        raise FileError(path, None, "there is no <NUMBER OF LINKS>, so this is no TNTP network file.")
+        raise FileError(
+            path, None, "there is no <NUMBER OF LINKS>, so this is no TNTP network file."
+        )
 
     wanted = str(options.cost or "free_flow_time")
-    matches = [i for i, name in enumerate(columns) if _name(name) == _name(wanted) or wanted == str(i + 1)]
+    matches = [
+        i for i, name in enumerate(columns) if _name(name) == _name(wanted) or wanted == str(i + 1)
+    ]
     if not matches or matches[0] < 2:
         raise FileError(path, None, f"it has no cost column {wanted!r}, only {columns[2:]}.")
     tails, heads, costs = _links(path, links, matches[0])
@@ -49,7 +80,10 @@ def read(path: Path, options: Options) -> Document:
     unused = declared_ends(options, declared) if max(nodes, default=0) <= declared else []
     return Document(
         network(
-            *(path, (tails, heads, costs), options, True),
+            path,
+            (tails, heads, costs),
+            options,
+            True,
             nodes=sorted({*nodes, *unused}),
             zones=[node for node in nodes if 0 < node < first_through],
             coordinates=None if options.coordinates else _coordinates(path, options),
@@ -65,7 +99,9 @@ def _links(path: Path, links: list[tuple[int, str]], column: int) -> tuple[list,
         fields = content.split()
         if len(fields) < width:  # between tabs, a field can be empty
             fields = [field.strip() for field in content.removesuffix("\t").split("\t")]
-        if len(fields) < max(width, column + 1) or (not end and rows[0][1][1] and line == rows[-1][0]):
+        if len(fields) < max(width, column + 1) or (
+            not end and rows[0][1][1] and line == rows[-1][0]
+        ):
             raise FileError(path, line, "this link has a field missing, or the file is truncated.")
         tails.append(text.integer(path, line, fields[0], "the first node"))
         heads.append(text.integer(path, line, fields[1], "the second node"))
@@ -82,7 +118,7 @@ def _links(path: Path, links: list[tuple[int, str]], column: int) -> tuple[list,
 
 
 def _coordinates(path: Path, options: Options) -> dict | None:
-    """Those in the `_node` file beside the network. Only pictures need them, so a fault only warns."""
+    """From the `_node` file beside the network. They are optional, so a fault only warns."""
     name, count = re.subn(r"(?i)_net(?=\.)", "_node", path.name)
     for beside in (name, name.removesuffix(".gz"), name + ".gz") if count else ():
         if path.with_name(beside).is_file():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,10 @@ class Pace(NamedTuple):
     distance: Scalar  # the certificate's error, where gaps are being timed
 
 
+def _root_mean_square(tree: Any) -> Scalar:
+    return jnp.sqrt(jnp.mean(jnp.concatenate(jax.tree.leaves(tree)) ** 2))
+
+
 def _just_past(gaps: Array, before: Scalar, after: Scalar, h: Scalar, t: Scalar) -> Scalar:
     """A step to just past the next gap, if the error keeps falling as it did.
 
@@ -35,7 +40,7 @@ def _just_past(gaps: Array, before: Scalar, after: Scalar, h: Scalar, t: Scalar)
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Holds the error in each ln x to `tolerance`, times one plus the depth to which it has died.
 
-    Attributes:
+    Args:
         tolerance: The error allowed in one step.
         pace: Where to start from.
         breaks: Times at which the vector field jumps.
@@ -45,31 +50,42 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             the certificate's error, which must be known to a share of itself.
     """
 
-    tolerance: Scalar
+    rtol: Scalar
+    atol: Scalar
+    norm: Callable[[Any], Scalar] = eqx.field(static=True)
     pace: Pace
     breaks: Float[Array, " breaks"]
     stops: Float[Array, " stops"]
-    budget: int | None = None
-    gaps: Float[Array, " gaps"] | None = None
+    budget: int | None
+    gaps: Float[Array, " gaps"] | None
 
-    # Implicit solvers read these three for their root finders.
-    @property
-    def rtol(self) -> Scalar:  # type: ignore[override]
-        return self.tolerance
-
-    @property
-    def atol(self) -> Scalar:  # type: ignore[override]
-        return self.tolerance
-
-    @property
-    def norm(self) -> Callable[[Any], Scalar]:  # type: ignore[override]
-        return lambda tree: jnp.sqrt(jnp.mean(jnp.concatenate(jax.tree.leaves(tree)) ** 2))
+    def __init__(
+        self,
+        tolerance: Scalar,
+        pace: Pace,
+        breaks: Array,
+        stops: Array,
+        budget: int | None = None,
+        gaps: Array | None = None,
+    ) -> None:
+        # Implicit solvers read these three for their root finders.
+        self.rtol, self.atol, self.norm = tolerance, tolerance, _root_mean_square
+        self.pace, self.breaks, self.stops = pace, breaks, stops
+        self.budget, self.gaps = budget, gaps
 
     def wrap(self, direction: Any) -> "Controller":
         return self
 
     def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
     ) -> tuple[Scalar, Pace]:
         return self._aim(t0, self.pace.h), self.pace
 
@@ -95,7 +111,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Any,
         controller_state: Pace,
     ) -> tuple[Any, Any, Any, Any, Pace, Any]:
-        known = jax.lax.stop_gradient((t1 - t0, y0, y1_candidate, y_error, self.tolerance))
+        known = jax.lax.stop_gradient((t1 - t0, y0, y1_candidate, y_error, self.atol))
         h, u0, u1, y_error, tolerance = known
         limits, pace = precision.current().thresholds, controller_state
         if self.budget is not None:
@@ -121,7 +137,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             distance = jnp.where(keep, system.certificate(system.state(u1)).error, distance)
             h = jnp.fmin(h, _just_past(self.gaps, pace.distance, distance, known[0], t1))
 
-        t, jumped = jnp.where(keep, t1, t0), False
+        t = jnp.where(keep, t1, t0)
+        jumped: Any = False
         if self.breaks.size:
             breaks, eves = self._breaks()
             jumped = jnp.any(eves == t)

@@ -42,7 +42,9 @@ def chunk_shape(plan: Plan, member: Member, workers: int, memory: int | None) ->
     saves = member.marks.shape[-1] * m * (2 if plan.goal == Goal.TRACE else 8)
     footprint = (matrix + 3 * math.prod(entries) + 40 * m + saves) * precision.dtype().itemsize
     share = math.ceil(math.prod(member.batch_shape) / workers)
-    size = min(_floor_power(2 * share - 1), _floor_power((memory or 2 * _CPU_BUDGET) / 2 / footprint))
+    size = min(
+        _floor_power(2 * share - 1), _floor_power((memory or 2 * _CPU_BUDGET) / 2 / footprint)
+    )
     if memory is not None:
         return size, max(size // 4, min(size, 1024))
     # The host's sparse solver takes one member at a time anyway.
@@ -104,7 +106,9 @@ def run_on_devices(plan: Plan, member: Member) -> Outcome:
         try:
             with jax.enable_x64(x64):  # the setting is local to a thread
                 indices = np.minimum(np.arange(start, start + size, dtype=np.int32), total - 1)
-                chunk, count = jax.device_put((_take(member, indices), np.int32(total - start)), device)
+                chunk, count = jax.device_put(
+                    (_take(member, indices), np.int32(total - start)), device
+                )
                 return jax.device_get(_run_chunk(plan, chunk, width, count))
         finally:
             idle.put(device)
@@ -126,6 +130,8 @@ def lyapunov_in_chunks(plan: Plan, member: Member, x: Any) -> Any:
 
     def one(start: Any) -> Any:
         indices = jnp.minimum(start + jnp.arange(width), total - 1)
-        return over_batch(lambda *a: lyapunov_along(plan, *a), take(member, indices), paths[indices])
+        return over_batch(
+            lambda *a: lyapunov_along(plan, *a), take(member, indices), paths[indices]
+        )
 
     return _assemble(jax.lax.map(one, jnp.arange(0, total, width)), shape)

@@ -43,14 +43,14 @@ def observe(watch: Watch, system: System, gaps: Array, t: Scalar, state: State) 
 class Monitor(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
     """Its state is the inner solver's and a `Watch`, so diffrax undoes both on a rejected step."""
 
-    solver: diffrax.AbstractSolver
+    solver: diffrax.AbstractSolver  # type: ignore[misc]
     gaps: Float[Array, " gaps"]
     watch: Watch
 
     scan_kind: ClassVar = "lax"  # diffrax asks this of whatever wraps a Runge-Kutta method
 
     @property
-    def term_structure(self) -> Any:  # type: ignore[override]
+    def term_structure(self) -> Any:
         return self.solver.term_structure
 
     @property
@@ -74,7 +74,9 @@ class Monitor(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: System, solver_state: Any, made_jump: Any
     ) -> tuple[Any, Any, Any, tuple[Any, Watch], Any]:
         inner, before = solver_state
-        y1, error, dense, inner, result = self.solver.step(terms, t0, t1, y0, args, inner, made_jump)
+        y1, error, dense, inner, result = self.solver.step(
+            terms, t0, t1, y0, args, inner, made_jump
+        )
         state = inner if type(self.solver) is Rosenbrock else args.state(y1)
         watch = observe(before, args, self.gaps, t1, state)._replace(accepted=before.accepted + 1)
         if watch.crossings is not None:
@@ -82,8 +84,12 @@ class Monitor(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSolver):
             def keep(old: Array, new: Array) -> Array:
                 return jnp.where(before.met.reshape(-1, *[1] * jnp.ndim(new)), old, new)
 
-            crossings = jax.tree.map(keep, watch.crossings, Crossings(t0, t1, watch.accepted, dense))
+            crossings = jax.tree.map(
+                keep, watch.crossings, Crossings(t0, t1, watch.accepted, dense)
+            )
             watch = watch._replace(crossings=crossings)
         # Only a failure code from a solver stops diffrax. The watch holds the real status.
-        result = diffrax.RESULTS.where(watch.status == RUNNING, result, diffrax.RESULTS.dt_min_reached)
+        result = diffrax.RESULTS.where(
+            watch.status == RUNNING, result, diffrax.RESULTS.dt_min_reached
+        )
         return y1, error, dense, (inner, watch), result

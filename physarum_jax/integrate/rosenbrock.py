@@ -25,8 +25,8 @@ _CORRECTIONS = 3
 
 
 class CubicInterpolation(diffrax.AbstractLocalInterpolation):
-    t0: Scalar
-    t1: Scalar
+    t0: Scalar  # type: ignore[misc]
+    t1: Scalar  # type: ignore[misc]
     y0: Edges
     y1: Edges
     curvature: Float[Array, "2 m"]
@@ -65,7 +65,14 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Edges, args: System, solver_state: State, made_jump: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Edges,
+        args: System,
+        solver_state: State,
+        made_jump: Any,
     ) -> tuple[Edges, Edges, dict[str, Array], State, Any]:
         system, start, method, h = args, solver_state, self.tableau, t1 - t0
         if self.averaged:
@@ -77,7 +84,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             stress = _with_derivative_of(system.stress(slope), sign * slope)
             return system.rate(t, grown, stress)
 
-        first, drift = jax.jvp(lambda t: rate(t, start.grown, start.slope), (t0,), (jnp.ones_like(t0),))
+        first, drift = jax.jvp(
+            lambda t: rate(t, start.grown, start.slope), (t0,), (jnp.ones_like(t0),)
+        )
         invert = _shifted_inverse(system, start, lambda x, s: rate(t0, x, s), method.gamma * h)
 
         stages = len(method.nodes)
@@ -95,17 +104,30 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
                 there = system.state(y0 + product(point, k))
                 return rate(t0 + node * h, there.grown, there.slope), there
 
-            return (k, *(advance() if moves.all() else jax.lax.cond(moved, advance, lambda: (r, state)))), None
+            return (
+                k,
+                *(advance() if moves.all() else jax.lax.cond(moved, advance, lambda: (r, state))),
+            ), None
 
-        (k, _, end), _ = jax.lax.scan(stage, (jnp.zeros((stages, *y0.shape), y0.dtype), first, start), table)
-        sums = product(padded((method.weights, method.errors, *method.dense), stages).astype(y0.dtype), k)
+        (k, _, end), _ = jax.lax.scan(
+            stage, (jnp.zeros((stages, *y0.shape), y0.dtype), first, start), table
+        )
+        sums = product(
+            padded((method.weights, method.errors, *method.dense), stages).astype(y0.dtype), k
+        )
         y1 = y0 + sums[0]
         # A failed solve at the end of the step must reject it too.
         error = sums[1] + 0 * jax.lax.stop_gradient(end.slope)
         if self.for_derivatives and not system.directed:
             y1, end, cost = _turning(system, t1, h, y1, start, end)
             error = jnp.abs(error) + cost
-        return y1, error, {"y0": y0, "y1": y1, "curvature": sums[2:]}, end, diffrax.RESULTS.successful
+        return (
+            y1,
+            error,
+            {"y0": y0, "y1": y1, "curvature": sums[2:]},
+            end,
+            diffrax.RESULTS.successful,
+        )
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
@@ -125,7 +147,9 @@ def _shifted_inverse(
 
     def corrected(v: Edges) -> Edges:
         def correct(_: int, k: Edges) -> Edges:
-            return woodbury(v + scale * jax.jvp(lambda x: rate(x, slope), (grown,), (grown * k,))[1])
+            return woodbury(
+                v + scale * jax.jvp(lambda x: rate(x, slope), (grown,), (grown * k,))[1]
+            )
 
         return jax.lax.fori_loop(0, _CORRECTIONS + 1, correct, jnp.zeros_like(v))
 

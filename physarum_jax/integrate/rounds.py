@@ -36,8 +36,8 @@ def run_chunk(plan: Plan, chunk: Member, width: int, count: Int[Array, ""]) -> O
     def play_round(progress: single.Progress) -> single.Progress:
         slots = jnp.argsort(progress.watch.status != RUNNING, stable=True)[:width]
 
-        def advance(member: Member, *state: Any) -> single.Progress:
-            return single.advance(plan, member, *state, steps=_ROUND)
+        def advance(member: Member, system: Any, before: single.Progress) -> single.Progress:
+            return single.advance(plan, member, system, before, _ROUND)
 
         playing = jax.tree.map(lambda a: a[slots], (systems, progress))
         played = over_batch(advance, take(chunk, slots), *playing)

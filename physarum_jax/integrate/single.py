@@ -50,7 +50,9 @@ def _first_step(system: System, member: Member, u: Edges) -> tuple[Pace, Int[Arr
     status = jnp.where(jnp.isfinite(state.slope).all(), status, Status.LINEAR_SOLVE_FAILED)
     status = jnp.where(system.verdict == RUNNING, status, system.verdict)
     h = jnp.fmin(member.tolerance**0.25 / jnp.max(jnp.abs(rate)), 1)
-    return Pace(h, jnp.int32(ACCEPTED), jnp.int32(0), system.certificate(state).error), status.astype(jnp.int32)
+    return Pace(
+        h, jnp.int32(ACCEPTED), jnp.int32(0), system.certificate(state).error
+    ), status.astype(jnp.int32)
 
 
 def _why_stuck(system: System, t: Scalar, u: Edges, pace: Pace) -> Int[Array, ""]:
@@ -70,7 +72,7 @@ def begin(plan: Plan, member: Member) -> tuple[System, Progress]:
             lambda: solver.step(TERM, t, t, u, system, solver.init(TERM, t, t, u, system), False)[2]
         )
         blank = jax.tree.map(lambda s: jnp.zeros((len(gaps), *s.shape), s.dtype), dense)
-        crossings = Crossings(*[jnp.zeros_like(gaps)] * 3, blank)
+        crossings = Crossings(0 * gaps, 0 * gaps, 0 * gaps, blank)
     watch = Watch(status, jnp.zeros(len(gaps), bool), t - jnp.inf, t, crossings)
     seen = observe(watch, system, gaps, t, system.state(u))
     watch = jax.tree.map(lambda a, b: jnp.where(status == RUNNING, a, b), seen, watch)
@@ -83,20 +85,35 @@ def advance(plan: Plan, member: Member, system: System, before: Progress, steps:
     system = system.with_floor(before.floor)
     if plan.goal == Goal.CERTIFY:
         doubled = before.steps & (before.steps - 1) == 0
-        limits, refitted = precision.current().thresholds, system.refitted_floor(member.floor, before.u)
+        limits, refitted = (
+            precision.current().thresholds,
+            system.refitted_floor(member.floor, before.u),
+        )
         due = doubled & (before.steps >= limits.first_refit)
         due &= (refitted < before.floor) | (before.steps >= limits.first_raise)
         system = system.with_floor(jnp.where(due, refitted, before.floor))
     monitor = Monitor(_solver(plan), member.marks, before.watch)
     averaged = plan.goal == Goal.CERTIFY and plan.solver is None
     dynamics = system.dynamics.averaged(before.t, before.pace.h) if averaged else system.dynamics
-    allowed = plan.max_steps - before.steps
-    controller = Controller(member.tolerance, before.pace, dynamics.breaks(), member.end[None], plan.max_steps if averaged else None, member.marks if plan.goal == Goal.CROSS else None)
+    controller = Controller(
+        member.tolerance,
+        before.pace._replace(left=plan.max_steps - before.steps),
+        dynamics.breaks(),
+        member.end[None],
+        plan.max_steps if averaged else None,
+        member.marks if plan.goal == Goal.CROSS else None,
+    )
     end = jnp.where(running, member.end, before.t)
     solution: Any = diffrax.diffeqsolve(
-        *(TERM, monitor, before.t, end, None, before.u, system),
+        TERM,
+        monitor,
+        before.t,
+        end,
+        None,
+        before.u,
+        system,
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-        stepsize_controller=eqx.tree_at(lambda c: c.pace.left, controller, allowed),
+        stepsize_controller=controller,
         max_steps=steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,
@@ -107,7 +124,9 @@ def advance(plan: Plan, member: Member, system: System, before: Progress, steps:
     status = jnp.where(pace.left > 0, Status.STALLED, Status.MAX_STEPS)
     status = jnp.where(t >= member.end, Status.MAX_TIME, jnp.where(carry_on, RUNNING, status))
     status = jnp.where(watch.status == RUNNING, status, watch.status).astype(jnp.int32)
-    after = Progress(t, u, system.floor, pace, plan.max_steps - pace.left, watch._replace(status=status))
+    after = Progress(
+        t, u, system.floor, pace, plan.max_steps - pace.left, watch._replace(status=status)
+    )
     return jax.tree.map(lambda a, b: jnp.where(running, a, b), after, before)
 
 
@@ -170,9 +189,22 @@ def trace(plan: Plan, member: Member, adjoint: Any = None) -> Outcome:
     stops = ts if landing else ts[-1:]
     saves = [diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(t1=True)]
     solution: Any = diffrax.diffeqsolve(
-        *(TERM, Rosenbrock(for_derivatives=True) if landing else _solver(plan), jnp.zeros_like(ts[0]), ts[-1], None, u, system),
+        TERM,
+        Rosenbrock(for_derivatives=True) if landing else _solver(plan),
+        jnp.zeros_like(ts[0]),
+        ts[-1],
+        None,
+        u,
+        system,
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
-        stepsize_controller=Controller(member.tolerance, pace, system.dynamics.breaks(), stops, None, ts[:0] if plan.goal == Goal.CROSS else None),
+        stepsize_controller=Controller(
+            member.tolerance,
+            pace,
+            system.dynamics.breaks(),
+            stops,
+            None,
+            ts[:0] if plan.goal == Goal.CROSS else None,
+        ),
         max_steps=limit,
         adjoint=adjoint or diffrax.ForwardMode(),
         throw=False,
@@ -182,7 +214,9 @@ def trace(plan: Plan, member: Member, adjoint: Any = None) -> Outcome:
         (solution.ts[1][0], solution.ys[1][0], solution.controller_state)
     )
     stuck = _why_stuck(jax.lax.stop_gradient(system), t, last, pace)
-    ended = jnp.where(t >= ts[-1], Status.SUCCESS, jnp.where(pace.left > 0, stuck, Status.MAX_STEPS))
+    ended = jnp.where(
+        t >= ts[-1], Status.SUCCESS, jnp.where(pace.left > 0, stuck, Status.MAX_STEPS)
+    )
     path = jnp.where(((ts <= t) & (status == RUNNING))[:, None], path, jnp.nan)
     status = jnp.where(status == RUNNING, ended, status).astype(jnp.int32)
     return Outcome(t, limit - pace.left, status, jnp.zeros_like(t), path, jnp.zeros(0))

@@ -1,6 +1,6 @@
 """Rosenbrock methods, in the form of Hairer and Wanner that needs no products with J.
 
-    (I / (γh) - J) kᵢ = r(t + nodeᵢ h, u + Σ aᵢⱼ kⱼ) + Σ cᵢⱼ kⱼ / h + driftᵢ h ∂r/∂t
+(I / (γh) - J) kᵢ = r(t + nodeᵢ h, u + Σ aᵢⱼ kⱼ) + Σ cᵢⱼ kⱼ / h + driftᵢ h ∂r/∂t
 """
 
 from typing import NamedTuple
@@ -25,7 +25,15 @@ class Tableau(NamedTuple):
     def packed(self) -> np.ndarray:
         """The coefficients as the kernel reads them."""
         square = [(*rows, *[()] * _MOST_STAGES)[:_MOST_STAGES] for rows in (self.a, self.c)]
-        rows = (*square[0], *square[1], self.nodes, self.drift, self.weights, self.errors, *self.dense)
+        rows = (
+            *square[0],
+            *square[1],
+            self.nodes,
+            self.drift,
+            self.weights,
+            self.errors,
+            *self.dense,
+        )
         return np.r_[len(self.nodes), self.gamma, padded(rows, _MOST_STAGES).ravel()]
 
 

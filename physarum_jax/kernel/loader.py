@@ -39,9 +39,9 @@ def _load(folder: Path) -> Library:
         reason = log.read_text(encoding="utf-8").strip() if log.exists() else ""
         return Library(obstacle=f"{reason or 'it was not built'}; reinstall with a C++17 compiler")
     try:
-        level = min(ctypes.CDLL(built["baseline"]).physarum_cpu_level(), _LEVELS.index(wanted))
+        level = min(ctypes.CDLL(str(built["baseline"])).physarum_cpu_level(), _LEVELS.index(wanted))
         name = [name for name in _LEVELS[: level + 1] if name in built][-1]
-        handle = ctypes.CDLL(built[name])
+        handle = ctypes.CDLL(str(built[name]))
         jax.devices("cpu")  # with the backend up, a refusal by XLA is raised here and not later
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handle.physarum_run), platform="cpu")
     except (OSError, RuntimeError) as error:

@@ -1,4 +1,4 @@
-"""The paper's claims, checked, and its open problems, probed. Results use the public interface alone."""
+"""The paper's claims, checked, and its open problems, probed."""
 
 import json
 import time
@@ -48,9 +48,12 @@ def reproduce(out: Path, scale: float = 1.0, seed: int = 0) -> tuple[Path, list[
     body, page.blocks = page.blocks, []
     page.add(
         "p",
-        "Experiments for the theorems of A. Karrenbauer, P. Kolev and K. Mehlhorn, Convergence of the "
-        f"Non-Uniform Physarum Dynamics. {checks - len(failures)} of {checks} checks hold. This run "
-        f"took {time.perf_counter() - began:.0f} s on {device_name()}, at scale {scale:g} and seed {seed}.",
+        "Experiments for the theorems of A. Karrenbauer, P. Kolev and K. Mehlhorn, "
+        "Convergence of the "
+        f"Non-Uniform Physarum Dynamics. {checks - len(failures)} of {checks} checks hold. "
+        "This run "
+        f"took {time.perf_counter() - began:.0f} s on {device_name()}, at scale {scale:g} "
+        f"and seed {seed}.",
     )
     page.add(
         "p",
@@ -60,5 +63,8 @@ def reproduce(out: Path, scale: float = 1.0, seed: int = 0) -> tuple[Path, list[
     )
     page.blocks += body
     record = {"format_version": 1, "scale": scale, "seed": seed, "versions": versions()}
-    write_atomically(out / "data/findings.json", json.dumps(record | {"findings": book.findings}, indent=1).encode())
+    write_atomically(
+        out / "data/findings.json",
+        json.dumps(record | {"findings": book.findings}, indent=1).encode(),
+    )
     return page.write("index.html"), failures

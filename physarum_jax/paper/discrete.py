@@ -20,14 +20,18 @@ _GAP, _STEPS = 1e-2, 3000
 
 def small_steps(found: pj.Iterates) -> Check:
     rises = np.where(found.status == pj.Status.EXTINCT, np.inf, found.max_lyapunov_rise).ravel()
-    return Check.at_most("With h·a < 1, x stays positive and L falls", rises, 1e-9, "relative change of L")
+    return Check.at_most(
+        "With h·a < 1, x stays positive and L falls", rises, 1e-9, "relative change of L"
+    )
 
 
 def euler_section(book: Notebook) -> None:
     book.section(
         "Open problem 2: Euler steps",
-        "If h·a < 1 on every edge, a step moves each x part of the way to |q|. So x stays positive, and "
-        "Σ c (q²/x + x), which bounds L from above and equals it before the step, does not rise. This "
+        "If h·a < 1 on every edge, a step moves each x part of the way to |q|. So x stays "
+        "positive, and "
+        "Σ c (q²/x + x), which bounds L from above and equals it before the step, does not "
+        "rise. This "
         "argument is not the paper's, and does not give convergence to the optimum.",
     )
     problem, _ = workload(book, 3, 7, 128)
@@ -44,12 +48,23 @@ def euler_section(book: Notebook) -> None:
     }
     figure, axes = panels(3, size=(3.5, 3))
     for panel, (title, values) in zip(axes, shares.items(), strict=True):
-        panel.plot(_REACHES, np.mean(values, axis=-1), "o-", ms=3, label=[f"spread {s:g}" for s in _SPREADS])
-        panel.set(xlabel="h × the largest reactivity", ylabel="share", title=title, ylim=(-0.03, 1.03))
+        panel.plot(
+            _REACHES,
+            np.mean(values, axis=-1),
+            "o-",
+            ms=3,
+            label=[f"spread {s:g}" for s in _SPREADS],
+        )
+        panel.set(
+            xlabel="h × the largest reactivity", ylabel="share", title=title, ylim=(-0.03, 1.03)
+        )
     axes[0].legend(frameon=False)
-    book.page.figure("euler", figure, f"Euler steps on 3 × 7 problems, to gap {_GAP:g} within {_STEPS:,} steps.")
+    book.page.figure(
+        "euler", figure, f"Euler steps on 3 × 7 problems, to gap {_GAP:g} within {_STEPS:,} steps."
+    )
     rows = [
-        {"h × largest a": _REACHES[i], "spread": _SPREADS[j]} | {k: float(np.mean(v[i, j])) for k, v in shares.items()}
+        {"h × largest a": _REACHES[i], "spread": _SPREADS[j]}
+        | {k: float(np.mean(v[i, j])) for k, v in shares.items()}
         for i, j in np.ndindex(len(_REACHES), len(_SPREADS))
     ]
     book.table("euler", rows, show=False)
@@ -63,12 +78,15 @@ def _slow_or_stuck(book: Notebook, problem: pj.Problem, a: Array, found: pj.Iter
     step, spread, index = np.nonzero(small & ~np.asarray(found.converged))
     left = 0
     if len(index):
-        late = pj.Problem(problem.A[index], problem.b[index], problem.c[index])
-        longer = pj.euler(late, pj.NonUniform(a[spread, index]), _REACHES[step], gap=_GAP, max_steps=100 * _STEPS)
+        late = pj.Problem(np.asarray(problem.A)[index], problem.b[index], problem.c[index])
+        longer = pj.euler(
+            late, pj.NonUniform(a[spread, index]), _REACHES[step], gap=_GAP, max_steps=100 * _STEPS
+        )
         left = int(np.sum(~longer.converged))
     book.note(
         "observed" if left else "not found",
-        f"Small steps (h·a < 1) that fail to converge: {len(index)} of {small.sum() * found.status[0].size:,} "
+        f"Small steps (h·a < 1) that fail to converge: {len(index)} of "
+        f"{small.sum() * found.status[0].size:,} "
         f"runs were unfinished, and {left} remain so after a hundred times as many steps.",
     )
 
@@ -91,9 +109,13 @@ def _seek_rise(book: Notebook, most: float) -> None:
     (x, reach), one = choices(search.best[0]), search.best[1]
     change, least = exact_euler_step(one, x, reach)
     rose = change > 0 and least > 0
-    file = f", {book.save_case(f'euler-rise-{most:g}', one, x0=x, a=reach, step=1.0)}" if rose else ""
+    file = (
+        f", {book.save_case(f'euler-rise-{most:g}', one, x0=x, a=reach, step=1.0)}" if rose else ""
+    )
     book.note(
         "observed" if rose else "not found",
-        f"A step with h·a ≤ {most:g} that stays positive and raises L, by gradient from {len(raw)} starts: in "
-        f"50-digit arithmetic the best changes L by {change:+.3g} of itself, with least capacity {least:.2g}{file}.",
+        f"A step with h·a ≤ {most:g} that stays positive and raises L, by gradient from "
+        f"{len(raw)} starts: in "
+        f"50-digit arithmetic the best changes L by {change:+.3g} of itself, with least "
+        f"capacity {least:.2g}{file}.",
     )

@@ -28,7 +28,9 @@ class Check(NamedTuple):
         """`values` has a row for each instance."""
         values = np.asarray(values).reshape(len(values), -1)
         broken = int(np.sum(~np.all(values <= limit, axis=1)))
-        return cls(claim, len(values), broken, f"{measure}: at most {values.max():.4g}, limit {limit:.7g}")
+        return cls(
+            claim, len(values), broken, f"{measure}: at most {values.max():.4g}, limit {limit:.7g}"
+        )
 
     @property
     def holds(self) -> bool:
@@ -59,12 +61,16 @@ class Notebook:
     def check(self, *checks: Check) -> None:
         for check in checks:
             tally = f"{check.instances - check.broken:,} of {check.instances:,}"
-            self.note("holds" if check.holds else "fails", f"{check.claim}: {tally}. ({check.evidence}.)")
+            self.note(
+                "holds" if check.holds else "fails", f"{check.claim}: {tally}. ({check.evidence}.)"
+            )
 
     def table(self, name: str, rows: list[dict[str, Any]], show: bool = True) -> None:
         if show:
             self.page.table(rows)
-        write_atomically(self.page.folder / f"data/{name}.csv", pl.DataFrame(rows).write_csv().encode())
+        write_atomically(
+            self.page.folder / f"data/{name}.csv", pl.DataFrame(rows).write_csv().encode()
+        )
 
     def save_case(self, name: str, problem: pj.Problem, **arrays: Any) -> str:
         """A file that `pj.read` opens, with whatever else it takes to repeat the run."""

@@ -1,4 +1,4 @@
-"""The open problems on reactivities, responses and directed edges: random search, then gradients."""
+"""The open problems on reactivities, responses and directed edges."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,41 +44,59 @@ class Hunt:
     def run(
         self, label: str, problem: pj.Problem, dynamics: pj.Dynamics, x0: Any = None, **columns: Any
     ) -> pj.ConvergenceTimes:
-        """The dynamics' arrays must all have the batch axis first. `columns` are made from the result."""
-        found = pj.convergence_time(problem, dynamics, [_GAP], x0=x0, max_time=_PATIENCE, max_steps=20_000)
+        """Every array of the dynamics has the batch axis. `columns` are made from the result."""
+        found = pj.convergence_time(
+            problem, dynamics, [_GAP], x0=x0, max_time=_PATIENCE, max_steps=20_000
+        )
         time = np.asarray(found.time[:, 0])
         suspects = np.flatnonzero(~np.isfinite(time))
         for index in suspects[:_MOST_RERUNS]:
             one = problem.member(index), jax.tree.map(lambda a, index=index: a[index], dynamics)
             self._confirm(label, *one, 1.0 if x0 is None else x0[index])
         self.outcomes += ["unconfirmed"] * len(suspects[_MOST_RERUNS:])
-        row = {"search": label, "runs": len(time), "converged": len(time) - len(suspects), "median time": float(np.median(time))}
+        row = {
+            "search": label,
+            "runs": len(time),
+            "converged": len(time) - len(suspects),
+            "median time": float(np.median(time)),
+        }
         self.rows.append(row | {name: float(column(found)) for name, column in columns.items()})
         return found
 
     def _confirm(self, label: str, problem: pj.Problem, dynamics: pj.Dynamics, x0: Any) -> None:
         again = rerun(problem, dynamics, x0, _GAP, 1e3 * _PATIENCE)
         self.outcomes.append(again.outcome)
-        arrays = {"dynamics" + jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(dynamics)}
+        arrays = {
+            "dynamics" + jax.tree_util.keystr(path): a
+            for path, a in jax.tree.leaves_with_path(dynamics)
+        }
         file = self.book.save_case(f"{self.name}-{len(self.outcomes)}", problem, x0=x0, **arrays)
         self.book.note(
             "observed",
-            f"A run ({label}) had not converged by the limits. An independent Radau integration at 1e-11 "
-            f"finds it {again.outcome}, with error {again.error:.2g} at t = {again.time:.4g}: {file}.",
+            f"A run ({label}) had not converged by the limits. An independent Radau "
+            "integration at 1e-11 "
+            f"finds it {again.outcome}, with error {again.error:.2g} at t = "
+            f"{again.time:.4g}: {file}.",
         )
 
     def conclude(self, sought: str) -> None:
         self.book.table(self.name, self.rows)
         runs, count = sum(row["runs"] for row in self.rows), self.outcomes.count
-        confirmed, doubtful = count("stuck") + count("extinct"), count("undecided") + count("unconfirmed")
+        confirmed, doubtful = (
+            count("stuck") + count("extinct"),
+            count("undecided") + count("unconfirmed"),
+        )
         self.book.note(
             "observed" if confirmed else "not found",
-            f"{sought}: {confirmed} confirmed in {runs:,} runs to gap {_GAP:g}. Of the others that met a "
+            f"{sought}: {confirmed} confirmed in {runs:,} runs to gap {_GAP:g}. Of the "
+            "others that met a "
             f"limit, {count('slow')} proved merely slow and {doubtful} are undecided.",
         )
 
 
-def _climb(book: Notebook, gain: Callable[[Array, pj.Problem], Array], raw: Array, problem: pj.Problem) -> Search:
+def _climb(
+    book: Notebook, gain: Callable[[Array, pj.Problem], Array], raw: Array, problem: pj.Problem
+) -> Search:
     """Maximize `gain` from each start, each on a problem of its own."""
 
     def loss(point: tuple[Array, pj.Problem]) -> Array:
@@ -109,7 +127,8 @@ def reactivity_section(book: Notebook) -> None:
     book.section("Open problem 1: reactivities that fall, oscillate or read the state")
     book.page.add(
         "p",
-        f"Reactivities stay within [{EPSILON:g}, {MOST:g}]. The slowdown is the largest ratio of a run's time "
+        f"Reactivities stay within [{EPSILON:g}, {MOST:g}]. The slowdown is the largest "
+        "ratio of a run's time "
         "to that of the same problem with every reactivity at the lower bound.",
     )
     hunt, (problem, _) = Hunt(book, "reactivities"), workload(book, 3, 7, 1000)
@@ -117,11 +136,15 @@ def reactivity_section(book: Notebook) -> None:
     degenerate = pj.random.sparse_recovery(book.key(), 3, 7, 1, batch=batch)
     degenerate = pj.Problem(degenerate.A, degenerate.b, problem.c)
     for kind, instances in (("generic", problem), ("degenerate", degenerate)):
-        one, other, phase = (pj.random.reactivities(book.key(), 7, MOST / EPSILON, batch=batch) for _ in range(3))
+        one, other, phase = (
+            pj.random.reactivities(book.key(), 7, MOST / EPSILON, batch=batch) for _ in range(3)
+        )
         high, low, ones = jnp.maximum(one, other), jnp.minimum(one, other), jnp.ones((batch, 1))
         schedules = {
             "falling": pj.schedules.decay(high, 0.1 * ones, low),
-            "oscillating": pj.schedules.periodic((high + low) / 2, (high - low) / (high + low), 20 * ones, 9 * phase),
+            "oscillating": pj.schedules.periodic(
+                (high + low) / 2, (high - low) / (high + low), 20 * ones, 9 * phase
+            ),
             "state feedback": Feedback(2 * jax.random.normal(book.key(), (batch, 10, 7))),
         }
         slowdown = _slowdown(instances, EPSILON)
@@ -131,10 +154,17 @@ def reactivity_section(book: Notebook) -> None:
     few, _ = workload(book, 3, 7, 16)
     raw = 0.3 * jax.random.normal(book.key(), (*few.batch_shape, 10, 7))
     search = _climb(book, lambda w, p: _log_time(p, pj.NonUniform(Feedback(w))), raw, few)
-    hunt.run("state feedback, by gradient", few, pj.NonUniform(Feedback(search.parameters)), slowdown=_slowdown(few, EPSILON))
+    hunt.run(
+        "state feedback, by gradient",
+        few,
+        pj.NonUniform(Feedback(search.parameters)),
+        slowdown=_slowdown(few, EPSILON),
+    )
     hunt.conclude("A reactivity that holds the system away from the optimum")
     worst = max(hunt.rows, key=lambda row: row["slowdown"])
-    book.note("observed", f"The greatest slowdown was {worst['slowdown']:.3g} times ({worst['search']}).")
+    book.note(
+        "observed", f"The greatest slowdown was {worst['slowdown']:.3g} times ({worst['search']})."
+    )
     _show_climb(book, "reactivities", search, "time to the gap")
 
 
@@ -144,30 +174,46 @@ def _show_climb(book: Notebook, name: str, search: Search, what: str) -> None:
     figure, (axes,) = panels(size=(6, 3))
     axes.semilogy(np.exp(-search.history[:, :32]), linewidth=0.9)
     axes.set(xlabel="gradient step", ylabel=what)
-    book.page.figure(f"{name}-search", figure, "The adversarial search, with a line for each problem.")
-    book.table(f"{name}-search", [{f"start {i}": v for i, v in enumerate(row)} for row in np.exp(-search.history)], show=False)
+    book.page.figure(
+        f"{name}-search", figure, "The adversarial search, with a line for each problem."
+    )
+    book.table(
+        f"{name}-search",
+        [{f"start {i}": v for i, v in enumerate(row)} for row in np.exp(-search.history)],
+        show=False,
+    )
 
 
 def response_section(book: Notebook) -> None:
     book.section("Open problem 3: responses outside the theorem")
-    book.page.add("p", "The slowdown is the largest ratio of a run's time to that of the uniform dynamics.")
+    book.page.add(
+        "p", "The slowdown is the largest ratio of a run's time to that of the uniform dynamics."
+    )
     hunt, (problem, _) = Hunt(book, "responses"), workload(book, 3, 7, 1000)
     ones, slowdown = jnp.ones((*problem.batch_shape, 1)), _slowdown(problem, 1.0)
 
     def mixed(raw: Array) -> pj.Dynamics:
-        return pj.Refined(pj.responses.saturating(within(raw[..., 0, :], 0.2, 1), within(raw[..., 1, :], 0.1, 10)))
+        return pj.Refined(
+            pj.responses.saturating(within(raw[..., 0, :], 0.2, 1), within(raw[..., 1, :], 0.1, 10))
+        )
 
     for mu in (0.2, 0.5, 0.8):
-        hunt.run(f"power {mu:g}", problem, pj.Refined(pj.responses.power(mu * ones)), slowdown=slowdown)
+        hunt.run(
+            f"power {mu:g}", problem, pj.Refined(pj.responses.power(mu * ones)), slowdown=slowdown
+        )
     for mu, alpha in ((0.5, 1), (2, 1), (2, 20)):
         dynamics = pj.Refined(pj.responses.saturating(mu * ones, alpha * ones))
         hunt.run(f"saturating, μ = {mu:g}, α = {alpha:g}", problem, dynamics, slowdown=slowdown)
-    dynamics = mixed(2 * jax.random.normal(book.key(), (len(ones), 2, 7)))
-    hunt.run("a different one on each edge", problem, dynamics, slowdown=slowdown)
+    varied = mixed(2 * jax.random.normal(book.key(), (len(ones), 2, 7)))
+    hunt.run("a different one on each edge", problem, varied, slowdown=slowdown)
 
     few, _ = workload(book, 3, 7, 16)
-    search = _climb(book, lambda raw, p: _log_time(p, mixed(raw)), jnp.zeros((*few.batch_shape, 2, 7)), few)
-    hunt.run("on each edge, by gradient", few, mixed(search.parameters), slowdown=_slowdown(few, 1.0))
+    search = _climb(
+        book, lambda raw, p: _log_time(p, mixed(raw)), jnp.zeros((*few.batch_shape, 2, 7)), few
+    )
+    hunt.run(
+        "on each edge, by gradient", few, mixed(search.parameters), slowdown=_slowdown(few, 1.0)
+    )
     hunt.conclude("A concave or saturating response that misses the optimum")
     _show_climb(book, "responses", search, "time to the gap")
 
@@ -178,17 +224,25 @@ def directed_section(book: Notebook) -> None:
     def programs(count: int) -> pj.Problem:
         problem, _ = workload(book, 3, 7, count)
         feasible = jax.random.uniform(book.key(), problem.c.shape)
-        return pj.Problem(problem.A, jnp.einsum("bnm,bm->bn", problem.A, feasible), problem.c, directed=True)
+        return pj.Problem(
+            problem.A, jnp.einsum("bnm,bm->bn", problem.A, feasible), problem.c, directed=True
+        )
 
     def rose(found: pj.ConvergenceTimes) -> Array:
         return found.max_lyapunov_rate > 1e-9 * found.objective[:, 0]
 
     hunt, problem = Hunt(book, "directed"), programs(1000)
-    share = {"share in which L rose": lambda found: np.mean(rose(found))}
+    share: dict[str, Any] = {"share in which L rose": lambda found: np.mean(rose(found))}
     for spread in (1, 10, 100):
         a = pj.random.reactivities(book.key(), 7, spread, batch=problem.batch_shape)
-        for start, x0 in (("dominating", 1.0), ("small", 0.1)):
-            hunt.run(f"spread {spread}, {start} start", problem, pj.NonUniform(a), jnp.full_like(a, x0), **share)
+        for start, level in (("dominating", 1.0), ("small", 0.1)):
+            hunt.run(
+                f"spread {spread}, {start} start",
+                problem,
+                pj.NonUniform(a),
+                jnp.full_like(a, level),
+                **share,
+            )
 
     def choices(raw: Array) -> tuple[pj.Dynamics, Array]:
         return pj.NonUniform(within(raw[..., 0, :], EPSILON, MOST)), within(raw[..., 1, :], 0.1, 10)

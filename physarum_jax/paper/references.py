@@ -43,16 +43,21 @@ class Rerun(NamedTuple):
 
 
 def rerun(
-    problem: pj.Problem, dynamics: pj.Dynamics, x0: Any, gap: float, horizon: float, most: int = 6000
+    problem: pj.Problem,
+    dynamics: pj.Dynamics,
+    x0: Any,
+    gap: float,
+    horizon: float,
+    most: int = 6000,
 ) -> Rerun:
     """One instance by Radau at 1e-11, with no floor, and a QR solve in place of Cholesky."""
     A, b, c = (np.asarray(v) for v in (problem.A, problem.b, problem.c))
-    rate = jax.jit(dynamics.growth_rate)
+    rate = jax.jit(lambda *state: dynamics.growth_rate(*state))
 
     def state(u: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         x = np.exp(np.clip(u, -300, 300))
         heavy = np.argsort(-x / c)  # Householder QR is accurate on rows of falling weight
-        upper = np.linalg.qr((A * np.sqrt(x / c)).T[heavy], mode="r")
+        upper: Any = np.linalg.qr((A * np.sqrt(x / c)).T[heavy], mode="r")
         p = np.linalg.solve(upper, np.linalg.solve(upper.T, b))
         return x, (A.T @ p if problem.directed else np.abs(A.T @ p)) / c, b @ p
 
@@ -65,7 +70,9 @@ def rerun(
         for _ in range(most):
             x, stress, energy = state(run.y)
             objective, level = c @ np.abs(x * stress), energy + c @ x
-            error = max(abs(1 - energy / stress.max() / objective), c @ np.abs(x - x * stress) / objective)
+            error = max(
+                abs(1 - energy / stress.max() / objective), c @ np.abs(x - x * stress) / objective
+            )
             lowest = min(lowest, level)
             rise = max(rise, level / lowest - 1)
             if error <= gap or run.status != "running":
@@ -82,7 +89,10 @@ def rerun(
 def exact_euler_step(problem: pj.Problem, x: Any, reach: Any) -> tuple[float, float]:
     """The relative change of L in the step x + reach·(|q| - x), and its least capacity."""
     with mpmath.workdps(50):
-        A, b, c, x, reach = (mpmath.matrix(np.asarray(v).tolist()) for v in (problem.A, problem.b, problem.c, x, reach))
+        A, b, c, x, reach = (
+            mpmath.matrix(np.asarray(v).tolist())
+            for v in (problem.A, problem.b, problem.c, x, reach)
+        )
 
         def solved(x: Any) -> tuple[Any, Any]:
             weights = mpmath.diag([x[e] / c[e] for e in range(len(c))])

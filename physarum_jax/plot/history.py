@@ -22,7 +22,9 @@ def history(problem: Problem, trajectory: Trajectory, dynamics: Dynamics | None 
     last = x[np.isfinite(x).all(axis=1)][-1:].reshape(-1)
     for edge in shown[::-1]:
         alive = len(last) and last[edge] > 1e-3 * last.max()
-        capacities.plot(ts, x[:, edge], color=MOULD if alive else "#8795a1", linewidth=1.3 if alive else 0.6)
+        capacities.plot(
+            ts, x[:, edge], color=MOULD if alive else "#8795a1", linewidth=1.3 if alive else 0.6
+        )
     capacities.set(ylabel="capacity x")
     level.plot(ts, trajectory.lyapunov, color=COLOURS[0])
     level.set(ylabel="Lyapunov function L")

@@ -20,7 +20,9 @@ def layout(network: Network) -> Float[np.ndarray, "n 2"]:
     hops = shortest_path(graph, directed=False, unweighted=True, indices=pivots).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     squares = hops**2 - (hops**2).mean(axis=0)
-    left, sizes, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    left, sizes, _ = np.linalg.svd(
+        squares - squares.mean(axis=1, keepdims=True), full_matrices=False
+    )
     places = np.zeros((n, 2))
     places[:, : len(sizes)] = (left * np.sqrt(sizes))[:, :2]
     if 1 < n <= _PIVOTS:

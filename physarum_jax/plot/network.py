@@ -24,7 +24,9 @@ def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: 
         raise ValueError("Only a problem made from edges has a network. Try pj.plot.history.")
     x = np.abs(np.asarray(getattr(x, "x", x)))
     if x.shape != (problem.m,):
-        raise ValueError(f"The capacities have shape {x.shape}, but one instance's are ({problem.m},).")
+        raise ValueError(
+            f"The capacities have shape {x.shape}, but one instance's are ({problem.m},)."
+        )
     places = layout(graph)
     segments = np.stack([places[graph.tails], places[graph.heads]], axis=1)
     widest = float(np.clip(120 / np.sqrt(problem.m), 2.5, 8))

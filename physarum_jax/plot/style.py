@@ -1,4 +1,4 @@
-"""The look that all figures share. They bypass pyplot, so they need no display and leak no state."""
+"""The look that all figures share. They bypass pyplot, so they need no display."""
 
 import io
 import os
@@ -15,7 +15,9 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 STILLS = (".png", ".svg", ".pdf")
 
 
-def panels(columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, list[Any]]:
+def panels(
+    columns: int = 1, rows: int = 1, size: tuple[float, float] = (4.2, 3.2)
+) -> tuple[Figure, list[Any]]:
     figure = Figure((size[0] * columns, size[1] * rows), dpi=130, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in axes:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool
 
 from .linear import Arrays, LinearMap
 
-
 # How a function is about to be differentiated.
 Mode = Literal["forward", "reverse", "forward over reverse"]
 
@@ -84,9 +83,13 @@ class _Derivatives:
         return function
 
     def _push(self, point: Arrays, mask: list[bool], vector: Arrays) -> list[Array]:
-        return jax.jvp(self._restricted(point, mask, "forward"), _chosen(point, mask), list(vector))[1]
+        return jax.jvp(
+            self._restricted(point, mask, "forward"), _chosen(point, mask), list(vector)
+        )[1]
 
-    def _pull(self, point: Arrays, mask: list[bool], vector: Arrays, mode: Mode = "forward over reverse") -> list[Array]:
+    def _pull(
+        self, point: Arrays, mask: list[bool], vector: Arrays, mode: Mode = "forward over reverse"
+    ) -> list[Array]:
         _, pull = jax.vjp(self._restricted(point, mask, mode), *_chosen(point, mask))
         return list(pull(list(vector)))
 

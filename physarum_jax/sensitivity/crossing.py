@@ -53,7 +53,9 @@ def differentiable(plan: Plan, member: Member, times: Array) -> Array:
         met = jnp.isfinite(times)
         reached = attach(rule, member, (times, member.marks), times, ~met.any())
         # A member may have met some gaps and not others.
-        censored = attach(Rule(lambda *_: jnp.zeros(len(met))), member, None, times, jnp.array(True))
+        censored = attach(
+            Rule(lambda *_: jnp.zeros(len(met))), member, None, times, jnp.array(True)
+        )
         return jnp.where(met, reached, censored)
 
     return over_batch(one, member, times)

@@ -114,7 +114,9 @@ def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], operator: LinearMap) 
 
 _primitive = Primitive("physarum_derivative")
 _primitive.multiple_results = True
-_primitive.def_impl(lambda *arrays, operator: jax.jit(lambda *a: _apply(*a, operator=operator))(*arrays))
+_primitive.def_impl(
+    lambda *arrays, operator: jax.jit(lambda *a: _apply(*a, operator=operator))(*arrays)
+)
 _primitive.def_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_transposes[_primitive] = _transpose

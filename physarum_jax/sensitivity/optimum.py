@@ -1,6 +1,6 @@
 """Derivatives at the optimum, from the optimality conditions on the edges that are alive.
 
-    A f = b,        Aᵀp = sign(f) c  wherever f ≠ 0
+A f = b,        Aᵀp = sign(f) c  wherever f ≠ 0
 """
 
 import functools
@@ -79,6 +79,8 @@ def differentiable(plan: Plan, member: Member, solution: Solution) -> Solution:
         }
         sign = jnp.where(found.flow < 0, -1, 1)
         x = attach(Rule(lambda f, sign, _: sign * f), both[:m], sign, found.x, failed)
-        return Solution(**(vars(found) | fields | {"x": x, "flow": both[:m], "potential": both[m:]}))
+        return Solution(
+            **(vars(found) | fields | {"x": x, "flow": both[:m], "potential": both[m:]})
+        )
 
     return over_batch(one, member, solution)

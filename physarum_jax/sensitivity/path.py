@@ -55,6 +55,8 @@ def _capacities(plan: Plan, member: Member, known: tuple, mode: Mode) -> Array:
 
 def _pull_back(plan: Plan, member: Member, known: tuple, cotangent: Array, slow: Callable) -> Any:
     x, failed = known
+    x0 = member.x0
+    assert x0 is not None
 
     def in_kernel() -> Member:
         still = with_fields(member, marks=jnp.where(failed, 0, member.marks))
@@ -63,7 +65,7 @@ def _pull_back(plan: Plan, member: Member, known: tuple, cotangent: Array, slow:
         dynamics = jax.tree.map(
             lambda like: a if like.shape == a.shape else a.sum().reshape(like.shape), zeros.dynamics
         )
-        return with_fields(zeros, A=A, b=b, c=c, dynamics=dynamics, x0=u0 / member.x0)
+        return with_fields(zeros, A=A, b=b, c=c, dynamics=dynamics, x0=u0 / x0)
 
     return on_platform(plan, in_kernel, slow)
 

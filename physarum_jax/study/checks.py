@@ -43,8 +43,8 @@ def expand(
         if not values:
             raise ValueError(f"{table}.{key} is an empty list. A sweep needs at least one value.")
     settings: list[dict[str, Any]] = []
-    for values in itertools.product(*axes.values()):
-        if (setting := resolve(dict(zip(axes, values, strict=True)))) not in settings:
+    for chosen in itertools.product(*axes.values()):
+        if (setting := resolve(dict(zip(axes, chosen, strict=True)))) not in settings:
             settings.append(setting)
     used = {key for setting in settings for key in setting}
     for key in given:

@@ -35,7 +35,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             client = distributed.Client(target, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ValueError(
-                f"No Dask scheduler answers at {scheduler}: {error}. Start one with `dask scheduler`."
+                f"No Dask scheduler answers at {scheduler}: {error}. Start one with `dask "
+                "scheduler`."
             ) from None
         with client:
             yield client
@@ -46,12 +47,15 @@ def slots(client: Any) -> int:
 
 
 def _packed(job: Job, index: int) -> bytes:
-    """One setting's share of the job, with the user's function by value: workers lack its module."""
+    """One setting's share of the job, with the user's function by value, not by module."""
     import cloudpickle
 
     setting = job.settings[index]
     module = sys.modules.get(getattr(setting.source.function, "__module__", ""))
-    own = module is not None and module.__name__.partition(".")[0] not in ("physarum_jax", "functools")
+    own = module is not None and module.__name__.partition(".")[0] not in (
+        "physarum_jax",
+        "functools",
+    )
     alone: list[Any] = [None] * len(job.settings)
     alone[index] = setting
     with contextlib.ExitStack() as stack:
@@ -67,15 +71,20 @@ _unpacked = functools.lru_cache(maxsize=4)(pickle.loads)
 
 def _work(packed: bytes, shard: Shard, version: str) -> Done:
     if (mine := versions()["physarum-jax"]) != version:
-        raise ValueError(f"A worker has physarum-jax {mine}, and this machine {version}. Match them.")
+        raise ValueError(
+            f"A worker has physarum-jax {mine}, and this machine {version}. Match them."
+        )
     return _unpacked(packed).run(shard)
 
 
 def run_shards(client: Any, job: Job, shards: Iterator[Shard]) -> Iterator[Done]:
-    """In any order. Dask reruns a lost worker's shards; only a few for each worker are in flight."""
+    """In any order. Dask reruns a lost worker's shards, and few are in flight at a time."""
     import distributed
 
-    pack, version = functools.lru_cache(maxsize=2)(lambda i: _packed(job, i)), versions()["physarum-jax"]
+    pack, version = (
+        functools.lru_cache(maxsize=2)(lambda i: _packed(job, i)),
+        versions()["physarum-jax"],
+    )
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

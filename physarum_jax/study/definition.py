@@ -83,9 +83,13 @@ class Study:
         self.settings = [Setting(p, d, source) for p, source in sources for d in all_dynamics]
         for name in tables[0]:
             if name in self.swept and (name in COLUMNS or any(name in d for d in all_dynamics)):
-                raise ValueError(f"problem.{name} clashes with another column. Rename that parameter.")
+                raise ValueError(
+                    f"problem.{name} clashes with another column. Rename that parameter."
+                )
         if any(s.source.directed and s.dynamics["kind"] == "refined" for s in self.settings):
-            raise ValueError("dynamics.kind is 'refined', which has no form for a directed problem.")
+            raise ValueError(
+                "dynamics.kind is 'refined', which has no form for a directed problem."
+            )
 
     def _source(self, setting: Mapping[str, Any]) -> problems.Source:
         try:
@@ -139,7 +143,9 @@ class Study:
             )
         with jax.enable_x64(self.x64):
             problem, drawn = self.settings[setting].draw(np.array([instance]))
-            return problem.member(0) if problem.batch_shape else problem, jax.tree.map(lambda a: a[0], drawn)
+            return problem.member(0) if problem.batch_shape else problem, jax.tree.map(
+                lambda a: a[0], drawn
+            )
 
 
 def _plain(value: Any) -> Any:
@@ -154,7 +160,7 @@ def _plain(value: Any) -> Any:
 def load(path: str | os.PathLike[str]) -> Study:
     """The study in a TOML file. Paths in it are relative to the file."""
     path = Path(path)
-    text = read_text(path)
+    text = read_text(path, "utf-8")  # as TOML demands, though a byte-order mark is heeded
     try:
         keys = tomllib.loads(text)
         if isinstance(keys.get("problem"), dict):

@@ -1,5 +1,6 @@
 """The [dynamics] table, and how each instance's dynamics is drawn."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from pydantic import Field
 
 from .. import random, responses, schedules
@@ -19,7 +20,7 @@ _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 # Each parameter's values, and its default.
 PARAMETERS: dict[str, tuple[Any, Any]] = {
-    "spread": (Annotated[float, Field(ge=1, allow_inf_nan=False)], float(np.e**2)),
+    "spread": (Annotated[float, Field(ge=1, allow_inf_nan=False)], math.exp(2)),
     "level": (_Positive, 1.0),
     "factor": (Annotated[float, Field(ge=0, allow_inf_nan=False)], None),
     "duration": (_Positive, 50.0),
@@ -31,7 +32,8 @@ PARAMETERS: dict[str, tuple[Any, Any]] = {
     "mu": (_Positive, 2.0),
     "alpha": (_Positive, 1.0),
 }
-_SCHEDULES = {
+# The parameters of each schedule, with any default of its own.
+_SCHEDULES: dict[str, dict[str, float | None]] = {
     "constant": {},
     "ramp": {"factor": 4.0, "duration": None},
     "periodic": {"amplitude": None, "period": None},
@@ -48,16 +50,20 @@ def _resolve(given: dict[str, Any]) -> dict[str, Any]:
     schedule = checks.one_of("dynamics.reactivity", given.get("reactivity", "constant"), _SCHEDULES)
     response = checks.one_of("dynamics.response", given.get("response", "power"), _RESPONSES)
     setting: dict[str, Any] = {"kind": kind}
-    used: dict[str, Any] = dict.fromkeys(("spread", "level") * (kind in ("non-uniform", "minimum-risk")))
+    used: dict[str, Any] = dict.fromkeys(
+        ("spread", "level") * (kind in ("non-uniform", "minimum-risk"))
+    )
     if kind == "non-uniform":
         setting["reactivity"] = schedule
-        used |= _SCHEDULES[schedule]  # type: ignore[arg-type]
+        used |= _SCHEDULES[schedule]
     if kind == "refined":
         setting["response"] = response
         used = dict.fromkeys(_RESPONSES[response])
     for name, own_default in used.items():
         values, default = PARAMETERS[name]
-        setting[name] = checks.typed(f"dynamics.{name}", given.get(name, own_default or default), values)
+        setting[name] = checks.typed(
+            f"dynamics.{name}", given.get(name, own_default or default), values
+        )
     return setting
 
 
@@ -97,7 +103,7 @@ def _one(key: PRNGKeyArray, m: int, s: dict[str, Any]) -> Dynamics:
 
 
 @eqx.filter_jit
-def _draw(setting: dict[str, Any], m: int, stream: Array, indices: Array) -> Dynamics:
+def _draw(setting: dict[str, Any], m: int, stream: Any, indices: Any) -> Dynamics:
     return jax.vmap(lambda key: _one(key, m, setting))(keys_of(stream, 1, indices))
 
 

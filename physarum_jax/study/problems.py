@@ -55,7 +55,11 @@ def function_of(setting: Mapping[str, Any]) -> Callable[..., Problem]:
         )
     try:
         is_file = place.endswith(".py")
-        names = _script(place, Path(place).read_bytes()) if is_file else vars(importlib.import_module(place))
+        names = (
+            _script(place, Path(place).read_bytes())
+            if is_file
+            else vars(importlib.import_module(place))
+        )
     except (OSError, ImportError, SyntaxError) as error:
         raise ValueError(f"problem.function {given!r} cannot be loaded: {error}") from None
     return names[checks.one_of("problem.function", name, [k for k in names if callable(names[k])])]
@@ -94,7 +98,9 @@ def settings_of(table: Mapping[str, Any]) -> list[dict[str, Any]]:
             if parameter.kind is parameter.VAR_KEYWORD:
                 setting |= given
             elif name in given:
-                kind_of_value = parameter.annotation if kind == "family" else bool | int | float | str
+                kind_of_value = (
+                    parameter.annotation if kind == "family" else bool | int | float | str
+                )
                 setting[name] = checks.typed(f"problem.{name}", given[name], kind_of_value)
             elif parameter.default is parameter.empty:
                 raise ValueError(f"problem.{name} is missing, and {label(given[kind])} needs it.")
@@ -141,13 +147,13 @@ def keys_of(stream: Array, purpose: int, indices: Int[Array, " k"]) -> PRNGKeyAr
 
 
 @eqx.filter_jit
-def _draw(function: Callable, parameters: dict, stream: Array, indices: Array) -> Problem:
+def _draw(function: Callable, parameters: dict, stream: Any, indices: Any) -> Problem:
     return jax.vmap(lambda key: function(key, **parameters))(keys_of(stream, 0, indices))
 
 
 @dataclasses.dataclass
 class Source:
-    """Draws a problem setting's instances. It is sent to workers, who need no files of their own."""
+    """Draws a problem setting's instances. Workers get a copy, and so need no files."""
 
     stream: np.ndarray
     fixed: Problem | None = None
@@ -167,14 +173,18 @@ class Source:
         else:
             # Real numbers become arrays, so that a sweep over them compiles once.
             source.function = function = function_of(setting)
-            source.parameters = {k: np.array(v) if type(v) is float else v for k, v in values.items()}
+            source.parameters = {
+                k: np.array(v) if type(v) is float else v for k, v in values.items()
+            }
             try:
                 sample = eqx.filter_eval_shape(function, jax.random.key(0), **source.parameters)
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError):
                 source.traceable, source.parameters = False, values
                 sample = function(jax.random.key(0), **values)
         if not isinstance(sample, Problem) or sample.batch_shape:
-            raise ValueError("A study's file or function must give one pj.Problem, with no batch axes.")
+            raise ValueError(
+                "A study's file or function must give one pj.Problem, with no batch axes."
+            )
         if isinstance(sample.c, np.ndarray | Array) and not np.all(sample.c):
             raise ValueError("The problem has zero costs, for which the dynamics is not defined.")
         source.shape, source.directed = (sample.n, sample.m), sample.directed
@@ -190,5 +200,5 @@ class Source:
         drawn = [self.function(key, **self.parameters) for key in keys]
         if any(problem.A.shape != self.shape for problem in drawn):
             raise ValueError("problem.function must give instances of one shape for each setting.")
-        arrays = (np.stack([np.asarray(getattr(p, name)) for p in drawn]) for name in "Abc")
-        return Problem(*arrays, directed=self.directed)  # type: ignore[misc]
+        A, b, c = (np.stack([np.asarray(getattr(p, name)) for p in drawn]) for name in "Abc")
+        return Problem(A, b, c, self.directed)

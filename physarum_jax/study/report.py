@@ -38,7 +38,8 @@ def report(out: str | os.PathLike[str]) -> Path:
     unfinished = f" The study is unfinished: {planned:,} runs are planned." * (runs < planned)
     page.add(
         "p",
-        f"{runs:,} runs in {len(labels)} settings, of which {converged:,} met the gap {gaps[-1]:g}. "
+        f"{runs:,} runs in {len(labels)} settings, of which {converged:,} met the gap "
+        f"{gaps[-1]:g}. "
         f"Runs that hit a limit are censored, not dropped.{unfinished}",
     )
     _shares(page, labels, gaps, curves)
@@ -46,13 +47,18 @@ def report(out: str | os.PathLike[str]) -> Path:
     _exponents(page, labels, gaps, curves)
     _outliers(page, labels, rows.filter(pl.col("gap") == gaps[-1]), totals, study["precision"])
     page.add("h2", "The study")
-    page.add("pre", "\n".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in study.items()))
+    page.add(
+        "pre", "\n".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in study.items())
+    )
     page.table([{"device": e["device"]} | e["versions"] for e in manifest["environments"]])
     return page.write("report.html")
 
 
 def _named(label: dict[str, Any]) -> str:
-    return ", ".join(f"{name} = {shown(v)}" for name, v in label.items() if v is not None) or "all runs"
+    return (
+        ", ".join(f"{name} = {shown(v)}" for name, v in label.items() if v is not None)
+        or "all runs"
+    )
 
 
 def _line(index: int) -> dict[str, Any]:
@@ -64,7 +70,9 @@ def _legend(figure: Any, axes: Any) -> None:
     if 1 < len(names) <= 32:
         columns = max(int(figure.get_figwidth() * 13 // (max(map(len, names)) + 8)), 1)
         figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(names) / columns))
-        figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
+        figure.legend(
+            handles, names, loc="outside lower center", ncols=columns, frameon=False, fontsize=8
+        )
 
 
 def _shares(page: Page, labels: Labels, gaps: list[float], curves: Curves) -> None:
@@ -76,10 +84,18 @@ def _shares(page: Page, labels: Labels, gaps: list[float], curves: Curves) -> No
             drawn = (curve.time > 0) & np.isfinite(curve.time)
             time, share, low, high = (values[drawn] for values in curve)
             panel.step(time, share, where="post", label=literal(_named(label)), **_line(index))
-            panel.fill_between(time, low, high, step="post", alpha=0.15, color=_line(index)["color"], lw=0)
+            panel.fill_between(
+                time, low, high, step="post", alpha=0.15, color=_line(index)["color"], lw=0
+            )
         if not any(len(line.get_xdata()) for line in panel.lines):
             panel.set_xlim(0.1, 10)
-        panel.set(xscale="log", xlabel="time t", ylabel="share converged", title=f"gap {gap:g}", ylim=(0, 1.02))
+        panel.set(
+            xscale="log",
+            xlabel="time t",
+            ylabel="share converged",
+            title=f"gap {gap:g}",
+            ylim=(0, 1.02),
+        )
     for unused in axes[len(gaps) :]:
         unused.set_axis_off()
     _legend(figure, axes[0])
@@ -105,7 +121,9 @@ def _numeric(points: list[tuple[Any, int]]) -> bool:
     return all(type(value) in (int, float) for value, _ in points)
 
 
-def _quantiles(page: Page, labels: Labels, gaps: list[float], curves: Curves, totals: list[dict]) -> None:
+def _quantiles(
+    page: Page, labels: Labels, gaps: list[float], curves: Curves, totals: list[dict]
+) -> None:
     page.add("h2", f"Quantiles of the time to gap {gaps[-1]:g}")
     for number, name in enumerate(next(iter(labels.values()))):
         figure, axes = panels(len(_LEVELS))
@@ -119,19 +137,27 @@ def _quantiles(page: Page, labels: Labels, gaps: list[float], curves: Curves, to
                 places = [v if numeric else ticks.index(v) for v, _ in points]
                 style = _line(index) | ({} if numeric else {"linestyle": ""})
                 errors = np.nan_to_num([value - low, high - value])
-                panel.errorbar(places, value, errors, marker="o", ms=4, capsize=2, label=literal(rest), **style)
-                panel.plot(np.where(np.isnan(high), places, np.nan), value, "^", color=style["color"], ms=9)
+                panel.errorbar(
+                    places, value, errors, marker="o", ms=4, capsize=2, label=literal(rest), **style
+                )
+                panel.plot(
+                    np.where(np.isnan(high), places, np.nan), value, "^", color=style["color"], ms=9
+                )
             if not any(np.isfinite(line.get_ydata()).any() for line in panel.lines):
                 panel.set_ylim(0.1, 10)
                 panel.text(0.5, 0.5, "not reached", ha="center", transform=panel.transAxes)
             if numeric and ticks and min(ticks) > 0:
                 panel.set(xscale="log", xlim=(min(ticks) / 1.3, max(ticks) * 1.3))
             names = [literal(shown(tick)) for tick in ticks]
-            panel.set_xticks(ticks if numeric else range(len(ticks)), names, rotation=0 if numeric else 30)
+            panel.set_xticks(
+                ticks if numeric else range(len(ticks)), names, rotation=0 if numeric else 30
+            )
             panel.set_xticks([], minor=True)
             panel.set(yscale="log", xlabel=literal(name), ylabel="time t", title=title)
         _legend(figure, axes[0])
-        caption = f"Against {name}, with 95% intervals. A triangle marks an interval with no upper end."
+        caption = (
+            f"Against {name}, with 95% intervals. A triangle marks an interval with no upper end."
+        )
         page.figure(f"quantiles-{name if name.isidentifier() else number}", figure, caption)
     table = []
     for row in totals:
@@ -158,17 +184,23 @@ def _exponents(page: Page, labels: Labels, gaps: list[float], curves: Curves) ->
                 for gap in gaps:
                     medians = [curves[setting, gap].quantile(0.5) for _, setting in points]
                     fit = exponent([value for value, _ in points], medians)
-                    row[f"gap {gap:g}"] = f"{fit.value:.2f} ± {fit.high - fit.value:.2f}" if fit else "–"
+                    row[f"gap {gap:g}"] = (
+                        f"{fit.value:.2f} ± {fit.high - fit.value:.2f}" if fit else "–"
+                    )
                 table.append(row)
     fitted = "The exponent k of median time ∝ parameter^k, by least squares, with a 95% interval."
     page.add("p", fitted if table else "No numeric parameter is swept, so there is nothing to fit.")
     page.table(table)
 
 
-def _outliers(page: Page, labels: Labels, rows: pl.LazyFrame, totals: list[dict], precision: str) -> None:
+def _outliers(
+    page: Page, labels: Labels, rows: pl.LazyFrame, totals: list[dict], precision: str
+) -> None:
     def listing(chosen: pl.LazyFrame, *columns: str) -> list[dict[str, Any]]:
         found = summary.collected(chosen.select("setting", "instance", *columns)).to_dicts()
-        page.table([row | {"instance": str(row["instance"])} | labels[row["setting"]] for row in found])
+        page.table(
+            [row | {"instance": str(row["instance"])} | labels[row["setting"]] for row in found]
+        )
         return found
 
     def top(chosen: pl.LazyFrame, column: str) -> pl.LazyFrame:
@@ -176,10 +208,13 @@ def _outliers(page: Page, labels: Labels, rows: pl.LazyFrame, totals: list[dict]
 
     page.add("h2", "Lyapunov violations")
     count = sum(row["violations"] for row in totals)
-    largest = max((row["largest_rate"] for row in totals if row["largest_rate"] is not None), default=None)
+    largest = max(
+        (row["largest_rate"] for row in totals if row["largest_rate"] is not None), default=None
+    )
     page.add(
         "p",
-        f"In {count:,} runs, dL/dt exceeded {summary.ROUNDING[precision]:g} times the objective at some "
+        f"In {count:,} runs, dL/dt exceeded {summary.ROUNDING[precision]:g} times the "
+        "objective at some "
         f"step. The largest dL/dt seen was {shown(largest)}. On directed problems L may rise.",
     )
     listing(top(rows.filter(summary.rising(precision)), "max_lyapunov_rate"), "max_lyapunov_rate")

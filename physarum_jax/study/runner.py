@@ -78,5 +78,7 @@ def rebuild(out: Folder, setting: int, instance: int) -> tuple[Problem, Dynamics
     manifest = store.read_manifest(Path(out))
     study = Study(**manifest["study"])
     if json.loads(json.dumps(study.identity())) != manifest["identity"]:
-        raise ValueError(f"The problem's file or function has changed since the study in {out} ran.")
+        raise ValueError(
+            f"The problem's file or function has changed since the study in {out} ran."
+        )
     return study.rebuild(setting, instance)

@@ -48,7 +48,13 @@ class Job(NamedTuple):
     def of(cls, study: Study) -> "Job":
         labels = [row | {"setting": index} for index, row in enumerate(study.labels())]
         limits = study.values["max_steps"], study.values["max_time"]
-        return cls(study.settings, pl.DataFrame(labels, infer_schema_length=None), study.gaps, *limits, study.x64)
+        return cls(
+            study.settings,
+            pl.DataFrame(labels, infer_schema_length=None),
+            study.gaps,
+            *limits,
+            study.x64,
+        )
 
     def run(self, shard: Shard) -> Done:
         began, count, gaps = time.perf_counter(), shard.count, len(self.gaps)
@@ -79,7 +85,9 @@ class Job(NamedTuple):
             }
         )
         buffer = io.BytesIO()
-        self.labels.slice(shard.setting, 1).join(rows, how="cross", maintain_order="right").write_parquet(buffer, compression="snappy")
+        self.labels.slice(shard.setting, 1).join(
+            rows, how="cross", maintain_order="right"
+        ).write_parquet(buffer, compression="snappy")
         return Done(shard, buffer.getvalue(), time.perf_counter() - began)
 
 

@@ -24,7 +24,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
         version = int(manifest["format_version"])
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{folder} holds no study: its {_MANIFEST} cannot be read ({error}).") from None
+        raise ValueError(
+            f"{folder} holds no study: its {_MANIFEST} cannot be read ({error})."
+        ) from None
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{folder} is in format {version}, and this physarum-jax reads up to format "

@@ -28,7 +28,7 @@ def curves(rows: pl.LazyFrame) -> dict[tuple[int, float], Curve]:
         .sort("setting", "gap", "bin")
     )
     return {
-        key: kaplan_meier(  # type: ignore[misc]
+        key: kaplan_meier(
             10 ** (part["bin"].to_numpy() / BINS_PER_DECADE),
             part["events"].to_numpy(),
             part["censored"].to_numpy(),
@@ -44,11 +44,15 @@ def rising(precision: str) -> pl.Expr:
 
 def overview(rows: pl.LazyFrame, gap: float, precision: str) -> list[dict[str, Any]]:
     """For each setting, at one gap."""
-    totals = rows.filter(pl.col("gap") == gap).group_by("setting").agg(
-        runs=pl.len(),
-        converged=pl.col("time").is_finite().sum(),
-        steps=pl.col("steps").mean(),
-        largest_rate=pl.col("max_lyapunov_rate").fill_nan(None).max(),
-        violations=rising(precision).sum(),
+    totals = (
+        rows.filter(pl.col("gap") == gap)
+        .group_by("setting")
+        .agg(
+            runs=pl.len(),
+            converged=pl.col("time").is_finite().sum(),
+            steps=pl.col("steps").mean(),
+            largest_rate=pl.col("max_lyapunov_rate").fill_nan(None).max(),
+            violations=rising(precision).sum(),
+        )
     )
     return collected(totals.sort("setting")).to_dicts()

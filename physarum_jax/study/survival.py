@@ -49,7 +49,11 @@ def exponent(values: Sequence[float], medians: Sequence[Quantile]) -> Quantile |
 
     The interval is the wider of what sampling gives and what the scatter about the line does.
     """
-    points = [(v, *q) for v, q in zip(values, medians, strict=True) if v > 0 and 0 < q.low and q.high < np.inf]
+    points = [
+        (v, *q)
+        for v, q in zip(values, medians, strict=True)
+        if v > 0 and q.low > 0 and q.high < np.inf
+    ]
     if len(points) < 2:
         return None
     x, y, low, high = np.log(points).T
@@ -59,4 +63,6 @@ def exponent(values: Sequence[float], medians: Sequence[Quantile]) -> Quantile |
     if len(points) > 2:
         scatter = np.sum((y - y.mean() - slope * (x - x.mean())) ** 2) / (len(points) - 2)
         variance = max(variance, scatter * np.sum(weights**2))
-    return Quantile(slope, slope - Z * float(np.sqrt(variance)), slope + Z * float(np.sqrt(variance)))
+    return Quantile(
+        slope, slope - Z * float(np.sqrt(variance)), slope + Z * float(np.sqrt(variance))
+    )
