@@ -51,8 +51,9 @@ def arrays(problem: pj.Problem, a: Any, count: int | None = None) -> list[np.nda
 
 def target(name: str, value: float, least: float | None = None, most: float | None = None) -> None:
     met = (least is None or value >= least) and (most is None or value <= most)
-    wanted = f"at least {least:g}" if least is not None else f"at most {most:g}"
-    print(f"  {name}: {value:.3g} (target: {wanted}; {'met' if met else 'MISSED'})", flush=True)
+    wanted = f"at least {least}" if least else f"at most {most}"
+    verdict = f" (target: {wanted}; {'met' if met else 'MISSED'})" if least or most else ""
+    print(f"  {name}: {value:.3g}{verdict}", flush=True)
 
 
 def in_fresh_process(code: str, cores: int | None = None) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """Why the kernel runs its own loop: what diffrax's loop would cost if it drove each step.
 
 The solver here does no arithmetic, so its time is a floor under that design. It leaves out moving
-A into vector lanes at every step, and the steps wasted on members that have finished.
+A into vector lanes, and starting and joining the threads, at every step.
 """
 
+import functools
 from typing import Any, ClassVar
 
 import diffrax
@@ -40,7 +41,7 @@ class Idle(diffrax.AbstractAdaptiveSolver):
         return y1, 1e-6 * y1, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
 
 
-def idle_step(width: int, saves: int) -> float:
+def idle_step(width: int, m: int, saves: int) -> float:
     """Seconds for one member's step."""
     saveat = (
         diffrax.SaveAt(ts=np.linspace(0, STEPS / 2, saves)) if saves else diffrax.SaveAt(t1=True)
@@ -62,23 +63,27 @@ def idle_step(width: int, saves: int) -> float:
             throw=False,
         ).ys
 
-    run, starts = jax.jit(jax.vmap(one)), jnp.ones((width, 32))
+    run, starts = jax.jit(jax.vmap(one)), jnp.ones((width, m))
     return timed(lambda: run(starts), 5).seconds / width / STEPS
+
+
+def profile(name: str, call: Any, m: int, saves: int) -> None:
+    whole = timed(call)
+    steps = np.asarray(whole.result.steps)
+    kernel = whole.seconds / steps.sum()
+    loop = min(idle_step(width, m, saves) for width in (64, 256, 1024))
+    # A member that finishes keeps its place until the round of eight steps is over.
+    waste = np.sum(np.ceil(steps / 8) * 8) / steps.sum()
+    print(f"{name}: a step takes {kernel * 1e6:.2f} µs, and the idle loop {loop * 1e6:.2f} µs")
+    print(f"  rounds add {waste - 1:.0%}: at least {(1 + loop / kernel) * waste:.2f} times as long")
 
 
 if __name__ == "__main__":
     heading(__doc__)
-    problem, a = standard(8, 32, 4096)
-    calls = {
-        0: ("solve", lambda: pj.solve(problem, pj.NonUniform(a))),
-        41: ("simulate", lambda: pj.simulate(problem, pj.NonUniform(a), np.linspace(0, 20, 41))),
-    }
-    for saves, (name, call) in calls.items():
-        whole = timed(call)
-        kernel = whole.seconds / int(whole.result.steps.sum())
-        loop = min(idle_step(width, saves) for width in (64, 256, 1024))
-        print(
-            f"{name}: the kernel takes {kernel * 1e6:.2f} µs a step in all; the idle loop "
-            f"{loop * 1e6:.2f} µs"
-        )
-        print(f"  driven by diffrax it would take at least {1 + loop / kernel:.2f} times as long")
+    for n, batch in ((8, 4096), (32, 1024)):
+        problem, a = standard(n, 4 * n, batch)
+        inputs = problem, pj.NonUniform(a)
+        profile(f"solve at {n} × {4 * n}", functools.partial(pj.solve, *inputs), 4 * n, 0)
+        if n == 8:
+            ts = np.linspace(0, 20, 41)
+            profile("simulate at 8 × 32", functools.partial(pj.simulate, *inputs, ts), 32, 41)

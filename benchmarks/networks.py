@@ -65,7 +65,7 @@ def roads() -> None:
             f"Austin, backend={backend}: {ours.seconds:.1f} s, {ours.result}; splu "
             f"{seconds:.1f} s, {peer}"
         )
-        target("times as fast", seconds / ours.seconds, 5 if backend == "auto" else 0)
+        target("times as fast", seconds / ours.seconds, 5 if backend == "auto" else None)
     file = str(DATA / "roads/ChicagoRegional_net.tntp")
     used = in_fresh_process(f"assert pj.solve(pj.read({file!r}, 523, 242)).converged")
     target("gigabytes for ChicagoRegional", used["gigabytes"], most=2)

@@ -50,7 +50,7 @@ def compare(n: int, m: int, batch: int, over_highs: float | None) -> None:
         f"  ours {rate:,.0f}/s (compile {ours.compile_seconds:.1f} s); HiGHS "
         f"{batch / seconds:,.0f}/s"
     )
-    target("times HiGHS", rate * seconds / batch, over_highs or 0)
+    target("times HiGHS", rate * seconds / batch, over_highs)
     if n > 16:
         return
     few = arrays(problem, a, 1024)

@@ -93,9 +93,7 @@ def _checked_dynamics(dynamics: Dynamics | None, problem: Problem) -> Dynamics:
 
 
 def _admissible(problem: Problem) -> np.ndarray:
-    A, network = problem.A, problem.network
-    if network is not None and len(network.pairs) > 1 and network.blocked.any():
-        return ~network.blocked
+    A = problem.A
     if not (problem.directed and isinstance(A, SparseMatrix) and A.pattern.is_network):
         return np.array(True)
     if is_traced((A, problem.b)) or A.data.ndim > 1:

@@ -23,7 +23,6 @@ class Network:
         tails: The row at which each edge starts.
         heads: The row at which each edge ends.
         pairs: The rows of each source and target; empty if supplies were given.
-        blocked: For each pair, whether no path joins it.
         coordinates: Shape (n, 2), or `None`.
     """
 
@@ -31,7 +30,6 @@ class Network:
     tails: Int[np.ndarray, " m"]
     heads: Int[np.ndarray, " m"]
     pairs: Int[np.ndarray, "pairs 2"]
-    blocked: Bool[np.ndarray, " pairs"]
     coordinates: Float[np.ndarray, "n 2"] | None
 
     def __repr__(self) -> str:
@@ -53,7 +51,7 @@ class Network:
     def for_pair(self, index: int) -> "Network":
         if len(self.pairs) <= 1:
             return self
-        return dataclasses.replace(self, pairs=self.pairs[[index]], blocked=self.blocked[[index]])
+        return dataclasses.replace(self, pairs=self.pairs[[index]])
 
     def path(self, flow: Float[np.ndarray, " m"], directed: bool) -> list[Hashable]:
         """Follow the flow alone. Costs play no part, so this cannot mend a wrong answer."""
@@ -200,18 +198,18 @@ def build_network(
         usable = usable & ~closed[0]
     is_open = usable.reshape(-1, m).any(axis=0)
 
-    blocked = np.zeros(len(pairs), bool)
-    for index, (start, end) in enumerate(pairs):
-        edges = usable[index] if usable.ndim > 1 else usable
-        if index == 0 or usable.ndim > 1:
-            graph = adjacency(len(rows), tails[edges], heads[edges], directed)
-        blocked[index] = not reached(graph, [start])[end]
+    for index, (start, end) in enumerate(pairs if usable.ndim > 1 else ()):
+        graph = adjacency(len(rows), tails[usable[index]], heads[usable[index]], directed)
+        if not reached(graph, [start])[end]:
+            # The shared matrix would offer this pair a way through a zone. A supply that has no
+            # demand makes it infeasible, as it should be.
+            b[index, end] = 0
 
     places = None
     if coordinates is not None and all(label in coordinates for label in rows):
         places = np.array([coordinates[label][:2] for label in rows], float)
     A = SparseMatrix.from_scipy(incidence(len(rows), tails, heads, is_open))
-    network = Network(tuple(rows), tails, heads, pairs, blocked, places)
+    network = Network(tuple(rows), tails, heads, pairs, places)
     return A, b, _price(c, usable, is_open), network
 
 

@@ -76,6 +76,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def inside_jit() -> bool:
+    """Whether operations are being staged, even those on known values."""
+    return is_traced(jnp.add(0, 0))
+
+
 def as_real(value: Any, name: str) -> Float[Array, "..."]:
     """An array in the working precision. Known values stay known inside `jit`."""
     if is_traced(value):

@@ -13,7 +13,7 @@ from .batch import over_batch, take
 from .certificate import certify
 from .dynamics import Dynamics
 from .member import Member, gather, on_edges
-from .precision import is_traced
+from .precision import inside_jit, is_traced
 from .problem import Problem
 from .results import Solution
 from .sparse import SparseMatrix, transpose_times
@@ -43,7 +43,7 @@ def solve_with_zero_costs(
     member, decay = gather(problem, dynamics, x0, marks=gap[None], tolerance=0, floor=0, end=0)
     if zero_costs is not None:
         solution = _through_reduction(solve, zero_costs, member, gap)
-    elif member.batch_shape and not is_traced(member):
+    elif member.batch_shape and not (is_traced(member) or inside_jit()):
         solution = _one_by_one(solve, member, gap)
     else:
         return solve(problem, dynamics, x0, gap)  # which marks the members with zero costs invalid
@@ -57,17 +57,10 @@ def _one_by_one(solve: Solver, member: Member, gap: Any) -> Solution:
         one = over_batch(lambda m: m, take(member, jnp.array([index])))
         one = jax.tree.map(lambda a: a[0], one)
         problem = Problem(one.A, one.b, one.c, one.directed)
-        solution = solve_with_zero_costs(solve, problem, one.dynamics, one.x0, gap)
-        solutions.append(solution if one.admissible else _infeasible(solution))
+        solutions.append(solve_with_zero_costs(solve, problem, one.dynamics, one.x0, gap))
     return jax.tree.map(
         lambda *parts: jnp.stack(parts).reshape(member.batch_shape + parts[0].shape), *solutions
     )
-
-
-def _infeasible(solution: Solution) -> Solution:
-    void = jax.tree.map(lambda a: a * jnp.nan if a.dtype.kind == "f" else a, solution)
-    verdict = {"converged": jnp.array(False), "status": jnp.int32(Status.INFEASIBLE)}
-    return Solution(**(vars(void) | verdict))
 
 
 def _through_reduction(solve: Solver, zero_costs: ZeroCosts, member: Member, gap: Any) -> Solution:
@@ -136,13 +129,14 @@ def _expand(zero_costs: ZeroCosts, member: Member, reduced: Solution, lift: Arra
         slight = gap * jnp.where(flow.any(), cheapest * jnp.max(jnp.abs(flow)), 0)
         costless = (proof.objective <= slight) & (jnp.sum(b * potential) <= 1e-6 * slight)
         costless &= proof.residual <= gap
-        holds = proof.meets(gap) | costless
+        # The lower bound is void if the potential falls along a free edge.
+        trespass = jnp.max(free * (drop if member.directed else jnp.abs(drop)))
+        sound = trespass * jnp.sum(jnp.abs(flow)) <= 0.1 * gap * proof.objective
+        holds = (proof.meets(gap) & sound) | costless
         # `c` may be traced, and no longer zero where it was.
         holds &= ~jnp.any(free & (c != 0))
-        admitted = member.admissible > 0
-        converged = reduced.converged & holds & admitted
+        converged = reduced.converged & holds
         status = jnp.where(reduced.converged & ~holds, jnp.int32(Status.STALLED), reduced.status)
-        status = jnp.where(admitted, status, jnp.int32(Status.INFEASIBLE))
         bounds = (
             proof.objective,
             jnp.where(costless, 0, proof.lower_bound),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import settings
-from .batch import over_batch
+from .batch import over_batch, with_fields
 from .dynamics import Dynamics
 from .integrate import engine
 from .integrate.plan import Goal, Outcome, Plan, make_plan
@@ -51,6 +51,10 @@ def simulate(
     x0 = np.ones(getattr(problem, "m", 1)) if x0 is None else x0
     floor = settings.floor_for(settings.at_most(1e-4 * tol, 1e-9))
     member, decay = gather(problem, dynamics, x0, marks=ts, tolerance=tol, floor=floor, end=np.inf)
+    if is_traced(ts):  # too late for an error, so times out of order make every member invalid
+        rising = jnp.all(jnp.diff(ts, prepend=0) >= 0) & jnp.isfinite(ts[-1])
+        start = member.x0 * jnp.where(rising, 1, jnp.nan)  # type: ignore[operator]
+        member = with_fields(member, marks=jnp.where(rising, ts, 0), x0=start)
     member, plan = make_plan(member, Goal.TRACE, solver, linear_solver, max_steps, backend)
     x, level, rate, status, steps = engine.run(plan, member, _observed)
     if is_traced(member):

@@ -19,7 +19,7 @@ from .sparse import transpose_times
 from .status import Status
 
 # The certificate vouches for the answer, so the path to it can be rough.
-_TOLERANCE = 3e-2
+_TOLERANCE = 6e-2
 # The integration aims below the gap, which leaves room for rounding in the final check.
 _MARGIN = 0.8
 

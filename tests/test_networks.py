@@ -120,6 +120,7 @@ def test_a_batch_of_pairs_passes_through_no_zone(directed, connector):
     found = pj.solve(problem)
     assert found.status.tolist() == [0, 0, pj.Status.INFEASIBLE]
     np.testing.assert_allclose(found.objective[:2], [9 + 2 * connector, 2 * connector], atol=1e-5)
+    assert pj.solve(problem.member(2)).status == pj.Status.INFEASIBLE
     assert problem.member(0).path(found.flow[0]) == ["a", 1, 2, "c"]
 
 

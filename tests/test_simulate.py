@@ -159,6 +159,12 @@ def test_saves_that_were_not_reached_are_nan(backend):
     np.testing.assert_array_equal(np.isfinite(path.lyapunov), np.isfinite(path.x).all(axis=2))
 
 
+def test_inside_jit_save_times_out_of_order_are_invalid():
+    run = jax.jit(lambda ts: pj.simulate(pj.Problem([[1]], [1]), None, ts, x0=2))
+    assert run(np.array([2.0, 1.0])).status == pj.Status.INVALID
+    np.testing.assert_allclose(run(np.array([1.0, 2.0])).x[:, 0], 1 + np.exp([-1, -2]), rtol=1e-5)
+
+
 def test_euler_steps_match_the_iteration_written_out():
     x, problem = np.ones(7), pj.Problem(A, B, C)
     for _ in range(20):

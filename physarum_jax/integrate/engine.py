@@ -6,12 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from ..batch import over_batch
 from ..kernel import call
 from ..member import Member
-from ..precision import is_traced
+from ..precision import inside_jit, is_traced
 from .plan import Outcome, Plan, platform_of
 
 
@@ -19,7 +18,7 @@ def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
     """Integrate every member, then apply `finish` to the batch. Nothing here is differentiated."""
     if math.prod(member.batch_shape) == 0:
         raise ValueError(f"The batch has shape {member.batch_shape}, so there is nothing to run.")
-    if is_traced(member) or is_traced(jnp.add(0, 0)):  # the second holds inside any jit
+    if is_traced(member) or inside_jit():
         return _run_traced(plan, jax.lax.stop_gradient(member), finish)
     if plan.kernel and platform_of(member) == "cpu":
         return _run_in_kernel(plan, member, finish)

@@ -102,7 +102,9 @@ def _seek_rise(book: Notebook, most: float) -> None:
         (x, reach), one = choices(point[0]), jax.lax.stop_gradient(point[1])
         after = x + reach * (jnp.abs(pj.flow(one, x)) - x)
         before, later = pj.lyapunov(one, jnp.stack([x, jnp.maximum(after, 1e-3 * x)]))
-        return jnp.log(before / later) + 100 * jnp.sum(jnp.maximum(1e-3 - after / x, 0))
+        # Per unit of movement, or the search would settle for standing still.
+        moved = jnp.sum(one.c * (after - x) ** 2 / x)
+        return (before - later) / moved + 100 * jnp.sum(jnp.maximum(1e-3 - after / x, 0))
 
     raw = jax.random.normal(book.key(), (*problem.batch_shape, 2, 7))
     search = minimize(loss, (raw, problem), steps=300, progress=False)

@@ -103,13 +103,14 @@ def _climb(
         value = gain(point[0], jax.lax.stop_gradient(point[1]))
         return jnp.where(jnp.isfinite(value), -value, jnp.nan)
 
-    steps = min(book.count(30), 200)
+    steps = min(book.count(20), 200)
     search = minimize(loss, (raw, problem), steps=steps, learning_rate=0.4, progress=False)
     return search.mapped(lambda point: point[0])
 
 
 def _log_time(problem: pj.Problem, dynamics: pj.Dynamics) -> Array:
-    return jnp.log(pj.convergence_time(problem, dynamics, [_GAP], tol=1e-5, max_steps=3000).time[0])
+    """Rough, as it only steers the search. What the search finds is timed again."""
+    return jnp.log(pj.convergence_time(problem, dynamics, [_GAP], tol=1e-3, max_steps=1000).time[0])
 
 
 def _slowdown(problem: pj.Problem, speed: float) -> Callable[[pj.ConvergenceTimes], float]:
@@ -232,7 +233,9 @@ def directed_section(book: Notebook) -> None:
         return found.max_lyapunov_rate > 1e-9 * found.objective[:, 0]
 
     hunt, problem = Hunt(book, "directed"), programs(1000)
-    share: dict[str, Any] = {"share in which L rose": lambda found: np.mean(rose(found))}
+    share: dict[str, Any] = {
+        "share in which L rose": lambda found: np.mean(np.asarray(rose(found)))
+    }
     for spread in (1, 10, 100):
         a = pj.random.reactivities(book.key(), 7, spread, batch=problem.batch_shape)
         for start, level in (("dominating", 1.0), ("small", 0.1)):
