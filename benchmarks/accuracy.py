@@ -43,5 +43,6 @@ if __name__ == "__main__":
         )
         errors = np.abs(np.asarray(usual / tight) - 1).max(axis=1)
         print(
-            f"times at {n} × {4 * n}: {np.mean(errors < 0.01):.2%} within 1%, median {np.median(errors):.0e}"
+            f"times at {n} × {4 * n}: {np.mean(errors < 0.01):.2%} within 1%, median "
+            f"{np.median(errors):.0e}"
         )

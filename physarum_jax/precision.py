@@ -23,8 +23,10 @@ class Thresholds(NamedTuple):
     # `solve` halves its tolerance over this many steps, and so on. At a loose tolerance the method
     # has spurious fixed points, and this frees the rare member that falls into one.
     patience: float = 100.0
-    first_refit: float = 32.0  # `solve` refits its floor after this many steps, and each doubling
-    first_raise: float = 256.0  # raising it unsettles the dead edges, so that waits for longer
+    # `solve` refits its floor after this many steps, and at each doubling. The first guess is good
+    # for a dense matrix, and far too low for a large network.
+    dense_refit: float = 64.0
+    sparse_refit: float = 8.0
     sharp_gap: float = 0.03  # below this gap, `convergence_time` tightens its tolerance in step
     # When differentiating, a flow that turns round in a step adds this times h² to its error.
     turn_cost: float = 0.1

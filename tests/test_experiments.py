@@ -59,6 +59,11 @@ def test_learnt_costs_explain_the_paths(example):
     assert example("learn_costs")["explained"] >= 0.95
 
 
+def test_the_mould_of_the_readme_retracts(example):
+    alive = (example("mould")["path"].x > 0.01).sum(axis=1)
+    assert alive[0] > alive[1] > alive[2]
+
+
 def test_a_start_that_fails_leaves_the_others_alone():
     search = pj.experiments.minimize(
         lambda v: (jnp.sqrt(v) - 2) ** 2, np.array([-1.0, 3.0]), progress=False

@@ -1,5 +1,7 @@
 """The `physarum-jax` command. Exit status: 0 converged, 1 not converged, 2 bad input or usage."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -47,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout, "reconfigure"
     ):  # a label must not fail on a terminal that lacks its script
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # spares the exit a collection over all that JAX has loaded
     _configure_jax()
     try:
         with warnings.catch_warnings():

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from .. import precision
 from ..energy import SOLVERS
 from ..member import Member
+from ..sparse import SparseMatrix
 from ..status import RUNNING, Status
 from ..system import Edges, System
 from .controller import ACCEPTED, NOT_FINITE, Controller, Pace
@@ -84,13 +85,10 @@ def advance(plan: Plan, member: Member, system: System, before: Progress, steps:
     running = before.watch.status == RUNNING
     system = system.with_floor(before.floor)
     if plan.goal == Goal.CERTIFY:
-        doubled = before.steps & (before.steps - 1) == 0
-        limits, refitted = (
-            precision.current().thresholds,
-            system.refitted_floor(member.floor, before.u),
-        )
-        due = doubled & (before.steps >= limits.first_refit)
-        due &= (refitted < before.floor) | (before.steps >= limits.first_raise)
+        limits = precision.current().thresholds
+        first = limits.sparse_refit if isinstance(member.A, SparseMatrix) else limits.dense_refit
+        due = (before.steps >= first) & (before.steps & (before.steps - 1) == 0)
+        refitted = system.refitted_floor(member.floor, before.u)
         system = system.with_floor(jnp.where(due, refitted, before.floor))
     monitor = Monitor(_solver(plan), member.marks, before.watch)
     averaged = plan.goal == Goal.CERTIFY and plan.solver is None

@@ -24,7 +24,7 @@ struct Options {
 template <class T>
 struct Thresholds {
   T rank, consistency, unreachable, zero_stress, regrowth, noise, leak;
-  T patience, first_refit, first_raise, sharp_gap, turn_cost, least_turn;
+  T patience, dense_refit, sparse_refit, sharp_gap, turn_cost, least_turn;
 };
 
 // A Rosenbrock method as laid out by Tableau.packed().

@@ -52,10 +52,12 @@ struct Certify : GoalBase<L, Matrix> {
   void watch(Group<L>& g) { check(g, this->stepper.next, this->stepper.accepted); }
 
   V stop(Group<L>& g) {
+    const auto& limits = this->call.thresholds;
+    const T first = this->call.options.sparse ? limits.sparse_refit : limits.dense_refit;
     Mask due{};
     for (int lane = 0; lane < L::kWidth; ++lane) {
       const auto steps = int64_t(g.is->steps[lane]);
-      const bool doubled = steps >= this->call.thresholds.first_refit && !(steps & (steps - 1));
+      const bool doubled = steps >= first && !(steps & (steps - 1));
       due[lane] = -(doubled && g.member[lane] >= 0);
     }
     if (L::any(due)) this->system.refit_floor(g, due);

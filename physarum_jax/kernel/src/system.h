@@ -129,9 +129,7 @@ class System {
     for (int e = 0; e < m; ++e) {
       const V leak = L::max(-growth.stress(g.now.slope[e]), L::all(1));
       const V room = L::min(objective * g.inverse_c[e], largest * T(m)) / leak;
-      const V fitted = g.is->relative_floor * room;
-      const Mask allowed = (fitted < g.floor[e]) | (g.is->steps >= call.thresholds.first_raise);
-      g.floor[e] = (lanes & allowed & (objective > 0)) ? fitted : g.floor[e];
+      g.floor[e] = (lanes & (objective > 0)) ? g.is->relative_floor * room : g.floor[e];
     }
     evaluate(g, g.now);
   }
