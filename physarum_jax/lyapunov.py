@@ -48,7 +48,10 @@ def flow(problem: Problem, x: Any, *, linear_solver: str = "auto") -> Float[Arra
 def gap(
     problem: Problem, x: Any, dynamics: Dynamics | None = None, *, linear_solver: str = "auto"
 ) -> Float[Array, "*batch"]:
-    """1 - lower bound / objective at capacities x. `dynamics` matters only for `MinimumRisk`."""
+    """1 - lower bound / objective at capacities x. `dynamics` matters only for `MinimumRisk`.
+
+    It is always a true bound, but a loose one where a whole region of a network has died out.
+    """
     return _evaluate(problem, dynamics, x, 0.0, linear_solver)[3]
 
 

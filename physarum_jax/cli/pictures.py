@@ -44,7 +44,7 @@ def draw(
     for path in [history, None if problem.network else plot]:
         if path:
             trajectory = simulate(
-                problem, dynamics, np.r_[0, np.geomspace(0.02, end, 200)], tol=1e-4
+                problem, dynamics, np.r_[0, np.geomspace(0.02, end, 200)], tol=1e-7
             )
             plots.save(plots.history(problem, trajectory, dynamics), path)
     if plot and problem.network and plot.suffix.lower() == ".gif":

@@ -104,11 +104,11 @@ def command(
             solution = solve(document.problem, chosen, gap=max(gap * share, 1e-10), **settings)
 
     summary = formats.summarize(document, solution)
+    if out:
+        formats.write(out, document, solution)
     print(to_json(summary) if json else _text(summary, document.lengths))
     if "message" in summary:
         print(f"physarum-jax: {summary['message']}", file=sys.stderr)
-    if out:
-        formats.write(out, document, solution)
     pictures.draw(document.problem, chosen, solution, plot, history, file.name)
     return 0 if summary["converged"] else 1
 

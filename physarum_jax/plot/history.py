@@ -28,8 +28,10 @@ def history(problem: Problem, trajectory: Trajectory, dynamics: Dynamics | None 
     capacities.set(ylabel="capacity x")
     level.plot(ts, trajectory.lyapunov, color=COLOURS[0])
     level.set(ylabel="Lyapunov function L")
-    gaps.plot(ts, np.maximum(np.abs(gap(problem, x, dynamics)), 1e-16), color=COLOURS[0])
-    gaps.set(ylabel="gap", yscale="log")
+    # Once edges have died below the floor, x alone no longer gives a good lower bound.
+    least = np.minimum.accumulate(np.abs(gap(problem, x, dynamics)))
+    gaps.plot(ts, np.maximum(least, 1e-16), color=COLOURS[0])
+    gaps.set(ylabel="least gap so far", yscale="log")
     for axes in (capacities, level, gaps):
         axes.set(xlabel="time t")
         if ts[-1] > 100 * np.min(ts[ts > 0], initial=np.inf):
