@@ -23,6 +23,16 @@ result["seconds"] = timed(lambda: pj.solve(problem, dynamics), {max(3, 150_000 /
     return in_fresh_process(code, pinned)
 
 
+def tenfold() -> float:
+    """The median ratio over turns, each side equally long, as the machine's speed drifts."""
+    small, large = ((p, pj.NonUniform(a)) for p, a in (standard(8, 32, k) for k in (10**4, 10**5)))
+    ratios = []
+    for _ in range(5):
+        ten = timed(lambda: [pj.solve(*small) for _ in range(10)], 1).seconds
+        ratios.append(10 * timed(lambda: pj.solve(*large), 1).seconds / ten)
+    return float(np.median(ratios))
+
+
 def peak_share() -> None:
     peak = library().handle.physarum_peak
     peak.restype, counts = ctypes.c_double, []
@@ -69,9 +79,9 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     heading(__doc__)
-    small, large = solve_alone(10_000), solve_alone(100_000)
+    large = solve_alone(100_000)
     target("gigabytes for 100,000 instances at 8 × 32", large["gigabytes"], most=2)
-    target("their time over that of 10,000", large["seconds"] / small["seconds"], most=11)
+    target("their time over that of 10,000", tenfold(), most=11)
     one, every = np.min(
         [[solve_alone(8192, pin)["seconds"] for pin in (1, None)] for _ in range(3)], axis=0
     )

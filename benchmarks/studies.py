@@ -19,7 +19,7 @@ def overhead(n: int, instances: int) -> None:
     )
     problem, dynamics = study.settings[0].draw(np.arange(instances))
     bare, whole = [], []
-    for _ in range(3):
+    for _ in range(4):
         bare.append(timed(lambda: pj.convergence_time(problem, dynamics, study.gaps), 1).seconds)
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
@@ -31,7 +31,7 @@ def overhead(n: int, instances: int) -> None:
         f"{n} × {4 * n}: {instances / min(whole):,.0f} runs a second, {size / instances:.0f} "
         f"bytes a run, {len(files)} shards"
     )
-    target("share of bare throughput", min(bare) / min(whole), 0.85)
+    target("share of bare throughput", np.median(np.divide(bare, whole)[1:]), 0.85)
 
 
 def driver_cost() -> None:

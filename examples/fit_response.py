@@ -12,7 +12,7 @@ ts = np.linspace(0, 4, 6)
 observed = pj.simulate(problem, pj.Refined(pj.responses.saturating(mu=1.8, alpha=0.5)), ts).x
 
 search = pj.experiments.fit_response(
-    problem, ts, observed, pj.responses.saturating, starts=2, steps=150
+    problem, ts, observed, pj.responses.saturating, starts=2, steps=400
 )
 
 print({name: round(float(value), 3) for name, value in search.best.items()})

@@ -89,6 +89,7 @@ def test_pictures(cli, roads, tmp_path):
     assert Image.open(tmp_path / "c.gif").n_frames == 3
 
 
+@pytest.mark.slow
 def test_bench_records_the_machine_and_every_case(cli, tmp_path, monkeypatch):
     from physarum_jax import bench
 

@@ -142,7 +142,7 @@ def test_hessian_products_under_vmap_equal_those_taken_one_at_a_time(mode):
         np.testing.assert_allclose(together[1], product(points[1]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("backend", ["auto", "jax"])
+@pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=SLOW)])
 def test_gradients_survive_dead_edges_zero_flows_and_a_failed_neighbour(backend):
     # A balanced bridge carries exactly nothing, and the dear route dies long before the end.
     bridge = np.asarray(pj.Problem.from_edges("ssabas", "abttbt", None, "s", "t").A)

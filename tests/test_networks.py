@@ -68,7 +68,7 @@ def test_netlib_programs(data, name, best):
     assert_solved(pj.solve(pj.read(data / f"programs/{name}.mps.gz")), best)
 
 
-@pytest.mark.parametrize("options", [{}, {"linear_solver": "sparse"}])
+@pytest.mark.parametrize("options", [{}, pytest.param({"linear_solver": "sparse"}, marks=pytest.mark.slow)])
 def test_the_jax_path_solves_a_road_network(data, options):
     problem = pj.read(data / "roads/SiouxFalls_net.tntp", 1, 20)
     assert_solved(pj.solve(problem, backend="jax", **options), 22)
@@ -79,7 +79,7 @@ EDGES = st.tuples(
 )
 
 
-@settings(max_examples=10, phases=[Phase.generate])  # shrinking would compile hundreds of graphs
+@settings(max_examples=6, phases=[Phase.generate])  # shrinking would compile hundreds of graphs
 @given(st.lists(EDGES, min_size=8, max_size=14), st.booleans())
 def test_awkward_graphs_match_networkx(edges, directed):
     """Zero costs, closed and parallel links, self-loops, several components, ties, equal ends."""

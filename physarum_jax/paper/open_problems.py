@@ -103,7 +103,7 @@ def _climb(
         value = gain(point[0], jax.lax.stop_gradient(point[1]))
         return jnp.where(jnp.isfinite(value), -value, jnp.nan)
 
-    steps = min(book.count(20), 200)
+    steps = min(book.count(12), 200)
     search = minimize(loss, (raw, problem), steps=steps, learning_rate=0.4, progress=False)
     return search.mapped(lambda point: point[0])
 
