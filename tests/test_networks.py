@@ -68,7 +68,9 @@ def test_netlib_programs(data, name, best):
     assert_solved(pj.solve(pj.read(data / f"programs/{name}.mps.gz")), best)
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"linear_solver": "sparse"}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"linear_solver": "sparse"}, marks=pytest.mark.slow)]
+)
 def test_the_jax_path_solves_a_road_network(data, options):
     problem = pj.read(data / "roads/SiouxFalls_net.tntp", 1, 20)
     assert_solved(pj.solve(problem, backend="jax", **options), 22)

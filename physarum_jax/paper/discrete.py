@@ -95,20 +95,23 @@ def _seek_rise(book: Notebook, most: float) -> None:
     """Choose x and h·a ≤ `most` so that one step stays positive and raises L as much as it can."""
     problem, _ = workload(book, 3, 7, 64)
 
-    def choices(raw: Array) -> tuple[Array, Array]:
-        return within(raw[0], 0.01, 100), within(raw[1], 0.05, most)
+    def choices(raw: Array, one: pj.Problem) -> tuple[Array, Array, Array]:
+        x = within(raw[0], 0.01, 100)
+        pull = jnp.abs(pj.flow(one, x)) - x
+        # Long steps, or the search would settle for standing still; but none that nears zero.
+        reach = jnp.minimum(within(raw[1], most / 2, most), 0.9 / jnp.maximum(-pull / x, 1e-3))
+        return x, reach, x + reach * pull
 
     def loss(point: tuple[Array, pj.Problem]) -> Array:
-        (x, reach), one = choices(point[0]), jax.lax.stop_gradient(point[1])
-        after = x + reach * (jnp.abs(pj.flow(one, x)) - x)
-        before, later = pj.lyapunov(one, jnp.stack([x, jnp.maximum(after, 1e-3 * x)]))
-        # Per unit of movement, or the search would settle for standing still.
-        moved = jnp.sum(one.c * (after - x) ** 2 / x)
-        return (before - later) / moved + 100 * jnp.sum(jnp.maximum(1e-3 - after / x, 0))
+        one = jax.lax.stop_gradient(point[1])
+        x, _, after = choices(point[0], one)
+        before, later = pj.lyapunov(one, jnp.stack([x, after]))
+        return jnp.log(before / later)
 
     raw = jax.random.normal(book.key(), (*problem.batch_shape, 2, 7))
     search = minimize(loss, (raw, problem), steps=300, progress=False)
-    (x, reach), one = choices(search.best[0]), search.best[1]
+    one = search.best[1]
+    x, reach, _ = choices(*search.best)
     change, least = exact_euler_step(one, x, reach)
     rose = change > 0 and least > 0
     file = (
