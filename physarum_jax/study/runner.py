@@ -1,9 +1,13 @@
 """Running a study, and reading it back."""
 
+import collections
 import contextlib
+import itertools
 import json
 import os
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import polars as pl
@@ -14,7 +18,7 @@ from ..progress import progress_bar
 from . import cluster, store
 from .definition import Study, load
 from .report import report as write_report
-from .shards import Done, Job, missing
+from .shards import Done, Job, Shard, missing
 
 Folder = str | os.PathLike[str]
 
@@ -51,11 +55,13 @@ def run(
     with store.claimed(folder, study), contextlib.ExitStack() as stack:
         stored, job = store.shards_in(folder), Job.of(study)
         total, have = study.instances * len(study.settings), sum(shard.count for shard in stored)
-        finished: Iterator[Done] = map(job.run, missing(study, stored, shard_size, 1))
         if have < total and (workers is not None or scheduler is not None):
             client = stack.enter_context(cluster.connect(workers, scheduler))
             shards = missing(study, stored, shard_size, cluster.slots(client))
             finished = cluster.run_shards(client, job, shards)
+        else:
+            pool = stack.enter_context(ThreadPoolExecutor(2))
+            finished = _overlapped(pool, job, missing(study, stored, shard_size, 1))
         with progress_bar("instances", total, have, progress) as advance:
             for done in finished:
                 store.save(folder, done)
@@ -65,6 +71,19 @@ def run(
         if report:
             write_report(folder)
     return results(folder)
+
+
+def _overlapped(pool: ThreadPoolExecutor, job: Job, shards: Iterator[Shard]) -> Iterator[Done]:
+    """Two shards at a time, so that the cores integrate one while the other is drawn or stored."""
+    # Settings do not overlap, so that the time counted for each is its own.
+    for _, waiting in itertools.groupby(shards, lambda shard: shard.setting):
+        last = time.perf_counter()
+        running = collections.deque(pool.submit(job.run, s) for s in itertools.islice(waiting, 2))
+        while running:
+            done, now = running.popleft().result(), time.perf_counter()
+            running.extend(pool.submit(job.run, shard) for shard in itertools.islice(waiting, 1))
+            yield done._replace(seconds=now - last)
+            last = now
 
 
 def results(out: Folder) -> pl.LazyFrame:
