@@ -22,8 +22,14 @@ DYNAMICS = {
 }
 
 
-@pytest.mark.parametrize("linear_solver", ["cholesky", "cg"])
-@pytest.mark.parametrize("kind", DYNAMICS)
+@pytest.mark.parametrize(
+    ("kind", "linear_solver"),
+    [(kind, "cholesky") for kind in DYNAMICS]
+    + [
+        pytest.param(kind, "cg", marks=[pytest.mark.slow] * (kind != "refined"))
+        for kind in DYNAMICS
+    ],
+)
 def test_cuda_programs_have_batched_solves_and_never_leave_the_device(kind, linear_solver):
     def everything(c, a):
         problem, dynamics = pj.Problem(A, B, c), DYNAMICS[kind](a)

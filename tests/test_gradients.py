@@ -64,7 +64,6 @@ QUICK = [
     ("uniform", "auto"),
     ("constant", "auto"),
     ("risk", "auto"),
-    ("saturating", "cg"),
     ("piecewise", "sparse"),
     ("network", "auto"),
 ]
@@ -119,9 +118,8 @@ def test_forward_mode_and_the_lyapunov_function_and_the_save_times():
     np.testing.assert_allclose(tangent, (ends[0] - ends[1]) / 2e-5, rtol=1e-4, atol=2e-5)
 
 
-@pytest.mark.parametrize(
-    "mode", ["forward over reverse", pytest.param("reverse over reverse", marks=SLOW)]
-)
+@SLOW
+@pytest.mark.parametrize("mode", ["forward over reverse", "reverse over reverse"])
 def test_hessian_products_under_vmap_equal_those_taken_one_at_a_time(mode):
     def loss(a, tol=1e-8):
         return jnp.sum(
