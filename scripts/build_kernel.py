@@ -17,6 +17,9 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 KERNEL = Path("physarum_jax/kernel")
 COMMON = "-std=c++17 -O2 -fpeel-loops -ffp-contract=fast -fno-math-errno -fno-strict-aliasing"
+# A loop that the compiler vectorizes loses its fused multiply-adds, so an instance that is solved
+# alone would round differently from the same one in a batch.
+NO_LOOP_VECTORS = "-fno-tree-vectorize -ftree-slp-vectorize"
 LINK = "-shared -fPIC -pthread -fvisibility=hidden"
 X86 = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma"}
 
@@ -31,7 +34,7 @@ def build(root: Path) -> list[Path]:
 
     def compile_one(name: str, flags: str) -> str:
         assert jaxlib is not None and jaxlib.origin is not None
-        command = [*compiler, *f"{COMMON} {LINK} {flags}".split()]
+        command = [*compiler, *f"{COMMON} {NO_LOOP_VECTORS} {LINK} {flags}".split()]
         command += ["-I", str(Path(jaxlib.origin).parent / "include")]
         command += ["src/kernel.cc", "-o", f"lib{name}.so"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from ..integrate.plan import Plan
 
 _OBSERVE, _ADJOINT = 3, 4  # the kernel's goals beyond those of a Plan
-_LARGEST_WIDE = 200_000  # edges; beyond this, full vectors would take gigabytes for each thread
 
 
 def _call(
@@ -30,16 +29,15 @@ def _call(
     nothing, admissible = jnp.zeros(0, real), member.admissible
     if isinstance(A, SparseMatrix):
         rows = independent_rows(A, b, SOLVERS["sparse"])
-        order = A.pattern.elimination_order
-        structure = A.pattern.starts, np.argsort(order)[A.pattern.rows].astype(np.int32)
-        values, b, ground = A.data, b[order], rows.ground[order]
+        structure = A.pattern.starts, A.pattern.rows, A.pattern.elimination_order.astype(np.int32)
+        values, ground = A.data, rows.ground
         admissible = admissible * rows.consistent
     else:
-        structure = np.zeros(0, np.int32), np.zeros(0, np.int32)
+        structure = (np.zeros(0, np.int32),) * 3
         values, ground = A.ravel(), nothing
     options = (goal, law_of(member.dynamics), n, m, member.directed, isinstance(A, SparseMatrix))
     max_steps = min(plan.max_steps + (goal == _ADJOINT) * len(member.marks), 2**31 - 1)
-    more = (m > _LARGEST_WIDE, max_steps, cores(), plan.tableau.order)
+    more = (max_steps, cores(), plan.tableau.order)
     shapes = [jax.ShapeDtypeStruct((size,), real) for size in (4, *sizes)]
     return list(
         jax.ffi.ffi_call(TARGET, shapes, vmap_method="expand_dims")(
@@ -65,8 +63,6 @@ def integrate(plan: "Plan", member: Member) -> tuple[Array, ...]:
     (n, m), k = member.A.shape, len(member.marks)
     shape, size = [((m,), n), ((k, 4), 0), ((k, m), 0)][plan.goal]
     summary, first, second = _call(plan, member, plan.goal, (int(np.prod(shape)), size))
-    if size and isinstance(member.A, SparseMatrix):
-        second = second[np.argsort(member.A.pattern.elimination_order)]
     steps, status = summary[1:3].astype(jnp.int32)
     return summary[0], steps, status, summary[3], first.reshape(shape), second
 

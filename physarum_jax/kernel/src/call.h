@@ -17,7 +17,7 @@ enum Status {  // as in status.py
 enum Limit { kTolerance, kFloor, kEndTime, kAdmissible };
 
 struct Options {
-  int32_t goal, law, n, m, directed, sparse, narrow, max_steps, threads, order;
+  int32_t goal, law, n, m, directed, sparse, max_steps, threads, order;
 };
 
 // The thresholds of precision.py, in the order of its fields.
@@ -55,7 +55,7 @@ struct Call {
   Options options;
   Thresholds<T> thresholds;
   Tableau<T> tableau;
-  const int32_t *column_starts, *rows;
+  const int32_t *column_starts, *rows, *elimination_order;
   Operand<T> A, b, c, ground, x0, parameters, limits, marks, extra;
   Operand<T> summary, first, second;
   int64_t members;

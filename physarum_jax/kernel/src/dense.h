@@ -13,9 +13,7 @@ class Dense {
   static constexpr int kPanel = 4, kStrip = 64;
 
  public:
-  struct Analysis {
-    explicit Analysis(const Call<T>&) {}
-  };
+  struct Analysis {};
 
   const int n, m, rows;
 

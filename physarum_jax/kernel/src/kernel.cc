@@ -2,7 +2,6 @@
 
 #include <cstring>
 #include <exception>
-#include <future>
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
@@ -10,6 +9,7 @@
 #include "adjoint.h"
 #include "dense.h"
 #include "goals.h"
+#include "lone.h"
 #include "sparse.h"
 #include "xla/ffi/api/c_api.h"
 
@@ -32,10 +32,9 @@ void pursue(System<L, Matrix>& system, Queue& queue) {
 }
 
 template <class L, class Matrix>
-void run(const Call<typename L::T>& call) {
-  const typename Matrix::Analysis analysis(call);
+void run(const Call<typename L::T>& call, const typename Matrix::Analysis& analysis) {
   Queue queue(0, call.members);
-  auto work = [&] {
+  on_threads(std::min<int64_t>(call.options.threads, call.members), [&] {
     [[maybe_unused]] const FlushSubnormals flush;
     System<L, Matrix> system(call, analysis);
     switch (call.options.goal) {
@@ -46,12 +45,23 @@ void run(const Call<typename L::T>& call) {
       default:
         if constexpr (std::is_same_v<Matrix, Dense<L>>) Adjoint<L>(system).run(queue);
     }
-  };
-  std::vector<std::future<void>> others;
-  for (int k = 1; k < std::min<int64_t>(call.options.threads, call.members); ++k)
-    others.push_back(std::async(std::launch::async, work));
-  work();
-  for (auto& other : others) other.get();
+  });
+}
+
+template <class T>
+void run_sparse(const Call<T>& call) {
+  using Wide = Lanes<T, kVectorBytes>;
+  const Options& options = call.options;
+  const int32_t* starts = call.column_starts;
+  const Fronts fronts({options.n, options.m, starts, {call.rows, call.rows + starts[options.m]}},
+                      call.elimination_order, options.threads / call.members);
+  // Lanes do not pay when most would be empty, nor when they would fill much memory in each thread.
+  constexpr int64_t kMostBytes = 256 << 20, kVectorsPerEdge = 32;
+  const int64_t vectors =
+      2 * fronts.factor_size() + fronts.update_size + kVectorsPerEdge * options.m;
+  if (call.members <= 2 * options.threads || vectors * kVectorBytes > kMostBytes)
+    run<Lone<T>, Sparse<Lone<T>>>(call, fronts);
+  else run<Wide, Sparse<Wide>>(call, fronts);
 }
 
 const XLA_FFI_Buffer& buffer(void** buffers, int index) {
@@ -77,8 +87,9 @@ void dispatch(const XLA_FFI_CallFrame& frame) {
   std::memcpy(&call.tableau, buffer(in, 2).data, sizeof call.tableau);
   call.column_starts = static_cast<const int32_t*>(buffer(in, 3).data);
   call.rows = static_cast<const int32_t*>(buffer(in, 4).data);
+  call.elimination_order = static_cast<const int32_t*>(buffer(in, 5).data);
   const XLA_FFI_Buffer& summary = buffer(out, 0);
-  int index = 5;
+  int index = 6;
   for (Operand<T>* input : {&call.A, &call.b, &call.c, &call.ground, &call.x0, &call.parameters,
                             &call.limits, &call.marks, &call.extra})
     *input = operand<T>(buffer(in, index++), summary);
@@ -90,12 +101,8 @@ void dispatch(const XLA_FFI_CallFrame& frame) {
   if (call.members == 0) return;
 
   using Wide = Lanes<T, kVectorBytes>;
-  using Narrow = Lanes<T, 16>;
-  if (!call.options.sparse) return run<Wide, Dense<Wide>>(call);
-  // Empty lanes cost a large network memory and cache, so a small batch takes short vectors.
-  if (call.options.narrow || call.members <= Narrow::kWidth * call.options.threads)
-    return run<Narrow, Sparse<Narrow>>(call);
-  run<Wide, Sparse<Wide>>(call);
+  if (call.options.sparse) run_sparse(call);
+  else run<Wide, Dense<Wide>>(call, {});
 }
 
 }  // namespace

@@ -70,6 +70,10 @@ struct Lanes {
     return v < -kLimit ? V{} : v > kLimit ? all(kInfinity) : sum * scale;
   }
 
+  static void exp(const V* in, V* out, int count) {
+    for (int k = 0; k < count; ++k) out[k] = exp(in[k]);
+  }
+
   // For positive normal numbers; zero gives a large negative number, infinity a large positive one.
   static V log(V v) {
     const Mask exponent = (Mask(v) - Mask(all(T(0.70710678118654752)))) >> kMantissa;

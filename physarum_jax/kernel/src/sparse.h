@@ -1,8 +1,10 @@
-// The energy system for a sparse matrix whose rows already stand in elimination order.
+// The energy system for a sparse matrix: a multifrontal L D L^T.
 #pragma once
 
 #include "call.h"
+#include "fronts.h"
 #include "lanes.h"
+#include "panel.h"
 
 namespace physarum {
 
@@ -11,61 +13,32 @@ class Sparse {
   PHYSARUM_LANES(L);
 
  public:
-  // The pattern of L, worked out once and shared by every thread, member and step.
-  struct Analysis {
-    struct Term { int32_t left, right, edge; };        // one product in M = A diag(w) A^T
-    struct Entry { int32_t column; int64_t position; };  // one entry of a row of L
-    std::vector<std::vector<Term>> terms;
-    std::vector<std::vector<Entry>> entries;
-    std::vector<int64_t> starts;
-    std::vector<int32_t> rows;
-
-    explicit Analysis(const Call<T>& call) : terms(call.options.n), entries(call.options.n) {
-      const int n = call.options.n;
-      for (int e = 0; e < call.options.m; ++e)
-        for (int left = call.column_starts[e]; left < call.column_starts[e + 1]; ++left)
-          for (int right = call.column_starts[e]; right < call.column_starts[e + 1]; ++right)
-            if (call.rows[right] <= call.rows[left])
-              terms[call.rows[left]].push_back({left, right, e});
-      // Row i of L is the set of nodes between its terms and i in the elimination tree.
-      std::vector<int32_t> parent(n, -1), seen(n, -1);
-      starts.assign(n + 1, 0);
-      for (int i = 0; i < n; ++i) {
-        seen[i] = i;
-        for (const Term& term : terms[i])
-          for (int j = call.rows[term.right]; seen[j] != i; j = parent[j]) {
-            if (parent[j] < 0) parent[j] = i;
-            seen[j] = i;
-            entries[i].push_back({j, starts[j + 1]++});
-          }
-        std::sort(entries[i].begin(), entries[i].end(),
-                  [](const Entry& a, const Entry& b) { return a.column < b.column; });
-      }
-      for (int j = 0; j < n; ++j) starts[j + 1] += starts[j];
-      rows.resize(starts[n]);
-      for (int i = 0; i < n; ++i)
-        for (Entry& entry : entries[i]) rows[entry.position += starts[entry.column]] = i;
-    }
-  };
+  using Analysis = Fronts;
 
   const int n, m, rows;
 
-  Sparse(const Call<T>& call, const Analysis& analysis)
-      : n(call.options.n), m(call.options.m), rows(n), starts_(call.column_starts),
-        rows_(call.rows), pattern_(analysis), work_(n) {}
+  Sparse(const Call<T>&, const Fronts& fronts)
+      : n(fronts.pattern.n), m(fronts.pattern.m), rows(n), starts_(fronts.pattern.starts),
+        rows_(fronts.pattern.rows.data()), fronts_(fronts), updates_(fronts.update_size) {}
 
   int64_t matrix_size() const { return starts_[m]; }
-  int64_t factor_size() const { return n + pattern_.starts[n]; }
+  int64_t factor_size() const { return fronts_.factor_size(); }
 
   void load(V* A, int lane, const T* values) const {
     for (int k = 0; k < starts_[m]; ++k) A[k][lane] = values[k];
   }
 
-  // The caller has grounded the dependent rows, and the rows keep their basis.
-  Mask prepare(V*, V*, V*) const { return V{} == 0; }
+  // Puts the rows in the order of elimination. The caller has grounded the dependent ones.
+  Mask prepare(V*, V* b, V* ground) const {
+    for (V* values : {b, ground}) {
+      const std::vector<V> given(values, values + n);
+      for (int i = 0; i < n; ++i) values[fronts_.place[i]] = given[i];
+    }
+    return V{} == 0;
+  }
 
   void restore(const V*, const V* p, int lane, T* out) const {
-    for (int i = 0; i < n; ++i) out[i] = p[i][lane];
+    for (int i = 0; i < n; ++i) out[i] = p[fronts_.place[i]][lane];
   }
 
   void multiply(const V* A, const V* v, V* out) const {
@@ -82,47 +55,73 @@ class Sparse {
     }
   }
 
-  // Row by row: the inverse pivots come first in `factor`, then the columns of L.
   void factor(const V* A, const V* ground, const V* conductance, V* factor) {
-    V *__restrict work = work_.data(), *__restrict lower = factor + n;
-    const int32_t* below = pattern_.rows.data();
-    for (int i = 0; i < n; ++i) {
-      for (const auto& term : pattern_.terms[i])
-        work[rows_[term.right]] += A[term.left] * A[term.right] * conductance[term.edge];
-      V pivot = work[i] + ground[i] * (work[i] > 0 ? work[i] : L::all(1));
-      work[i] = V{};
-      for (const auto& entry : pattern_.entries[i]) {
-        const V value = work[entry.column];
-        work[entry.column] = V{};
-#pragma GCC unroll 4
-        for (int64_t k = pattern_.starts[entry.column]; k < entry.position; ++k)
-          work[below[k]] -= lower[k] * value;
-        lower[entry.position] = value * factor[entry.column];
-        pivot -= lower[entry.position] * value;
-      }
-      factor[i] = pivot > 0 ? 1 / pivot : L::all(L::kNaN);
-    }
+    fronts_.tasks.upwards([&](int index) { factor_front(index, A, ground, conductance, factor); });
   }
 
-  void solve(const V* factor, V* v) const {
-    const V* lower = factor + n;
-    const int32_t* below = pattern_.rows.data();
-    const int64_t* starts = pattern_.starts.data();
-    for (int j = 0; j < n; ++j) {
-      const V known = v[j];
-      for (int64_t k = starts[j]; k < starts[j + 1]; ++k) v[below[k]] -= lower[k] * known;
-    }
-    for (int j = n - 1; j >= 0; --j) {
-      V sum = v[j] * factor[j];
-      for (int64_t k = starts[j]; k < starts[j + 1]; ++k) sum -= lower[k] * v[below[k]];
-      v[j] = sum;
-    }
+  void solve(const V* factor, V* v) {
+    fronts_.tasks.upwards([&](int index) { forward(index, factor, v); });
+    fronts_.tasks.downwards([&](int index) { backward(index, factor, v); });
   }
 
  private:
+  void factor_front(int index, const V* A, const V* ground, const V* conductance, V* factor) {
+    const Front front = fronts_.list[index];
+    V *panel = factor + front.panel, *update = updates_.data() + front.update;
+    std::fill_n(panel, front.height() * front.pivots, V{});
+    for (int64_t k = front.terms, end = fronts_.list[index + 1].terms; k < end; ++k) {
+      const Fronts::Term term = fronts_.terms[k];
+      panel[term.place] += A[term.lower] * A[term.upper] * conductance[term.edge];
+    }
+    for (int j = 0; j < front.pivots; ++j) {
+      V& diagonal = panel[j * front.height() + j];
+      diagonal += ground[front.first + j] * (diagonal > 0 ? diagonal : L::all(1));
+    }
+    fronts_.for_children(index, [&](const Front& child) {
+      extend_add(child, 0, child.parents_pivots, panel, front.height(), 0);
+    });
+    Panel<L>::eliminate(panel, front.pivots, front.below, update);
+    fronts_.for_children(index, [&](const Front& child) {
+      extend_add(child, child.parents_pivots, child.below, update, front.below, front.pivots);
+    });
+  }
+
+  // Adds some columns of a child's update to the part of its parent that starts at row `offset`.
+  void extend_add(const Front& child, int begin, int end, V* to, int64_t height, int offset) const {
+    const int32_t* relative = fronts_.relative.data() + child.rows;
+    const int64_t below = child.below;
+    const V* from = updates_.data() + child.update + begin * below;
+    for (int j = begin; j < end; ++j, from += below) {
+      const int64_t column = (relative[j] - offset) * height - offset;
+      for (int64_t i = j; i < below; ++i) to[column + relative[i]] += from[i];
+    }
+  }
+
+  // A front hands what it owes the rows below to its parent, so that no two tasks write one row.
+  void forward(int index, const V* factor, V* v) {
+    const Front front = fronts_.list[index];
+    V *own = v + front.first, *rest = updates_.data() + front.update;
+    std::fill_n(rest, front.below, V{});
+    fronts_.for_children(index, [&](const Front child) {
+      const int32_t* relative = fronts_.relative.data() + child.rows;
+      const V* from = updates_.data() + child.update;
+      for (int i = 0; i < child.below; ++i)
+        (i < child.parents_pivots ? own[relative[i]] : rest[relative[i] - front.pivots]) += from[i];
+    });
+    Panel<L>::forward(factor + front.panel, front.pivots, front.below, own, rest);
+  }
+
+  void backward(int index, const V* factor, V* v) {
+    const Front front = fronts_.list[index];
+    const int32_t* below = fronts_.rows.data() + front.rows;
+    V* rest = updates_.data() + front.update;
+    for (int i = 0; i < front.below; ++i) rest[i] = v[below[i]];
+    Panel<L>::backward(factor + front.panel, front.pivots, front.below, v + front.first, rest);
+  }
+
   const int32_t *starts_, *rows_;
-  const Analysis& pattern_;
-  std::vector<V> work_;
+  const Fronts& fronts_;
+  std::vector<V> updates_;
 };
 
 }  // namespace physarum

@@ -69,7 +69,7 @@ class Stepper {
       combine(nullptr, method_.c[i], i, k);
       for (int e = 0; e < m_; ++e) {
         const V rate = timed ? rate_[e] + method_.drift[i] * h * drift_[e] : rate_[e];
-        k[e] = method_.gamma * k[e] + scale * rate;
+        k[e] = method_.gamma * (k[e] + h * rate);
         flux_[e] = g.now.grown[e] * g.now.slope[e] * k[e];
       }
       system_.solve_shifted(g, flux_.data(), z_.data(), drops_.data());

@@ -136,7 +136,7 @@ class System {
 
   // Never inlined: copies might round differently, and a lane's neighbours choose which one runs.
   __attribute__((noinline)) void evaluate(const Group<L>& g, const State<L>& at) {
-    for (int e = 0; e < m; ++e) at.grown[e] = L::exp(at.u[e]);
+    L::exp(at.u, at.grown, m);
     for (int e = 0; e < m; ++e) edges_[e] = (at.grown[e] + g.floor[e]) * g.inverse_c[e];
     solve_energy(g, at);
   }
