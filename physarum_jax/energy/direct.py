@@ -76,10 +76,10 @@ class _Host:
 
         key = np.r_[conductance, pins, data]
         kept = self.local.__dict__.setdefault("kept", [])
-        for index, (known, solver) in enumerate(kept):
+        for index, (known, solver, definite) in enumerate(kept):
             if np.array_equal(known, key):
                 kept.append(kept.pop(index))
-                return solver
+                return solver if definite else None
         if not np.isfinite(key).all():
             return None
         terms = data[self.left] * data[self.right] * conductance[self.edge]
@@ -92,8 +92,10 @@ class _Host:
                 solver.update(upper, upper=True)
         except (RuntimeError, ValueError):  # a zero pivot
             return None
-        kept.append((key, solver))
-        return solver
+        # QDLDL takes negative pivots, which the other solvers refuse. Reading them copies L.
+        definite = (conductance >= 0).all() or (solver.factors()[1] > 0).all()
+        kept.append((key, solver, definite))
+        return solver if definite else None
 
 
 _host = functools.lru_cache(maxsize=8)(_Host)
