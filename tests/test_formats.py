@@ -186,6 +186,23 @@ def test_matrices(tmp_path):
     assert pj.read(tmp_path / "p.npz", directed=True).directed
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+def test_exact_names_win_over_other_letter_cases(tmp_path, ending, order):
+    A, b, c = np.array([[1.0, 2, 0], [0, 1, 1]]), np.array([2.0, 3]), np.array([1.0, 4, 2])
+    others = {"a": A + 1, "B": b + 1, "C": "a caption"}
+    path = tmp_path / f"p.{ending}"
+    for arrays in ({"A": A, "b": b, "c": c, **others}, {"a": A, "B": b, "C": c}):
+        arrays = dict(list(arrays.items())[::order])
+        np.savez(path, **arrays) if ending == "npz" else scipy.io.savemat(path, arrays)
+        assert length(pj.read(path)) == optimum(A, b, c)
+
+
+def test_cost_columns_that_differ_only_in_letter_case(file):
+    path = file("a.csv", "u,v,T,t\n1,2,3,5\n")
+    assert [length(pj.read(path, 1, 2, cost=name)) for name in "Tt"] == [3, 5]
+
+
 def archive(**arrays):
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)

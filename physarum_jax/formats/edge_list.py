@@ -80,8 +80,9 @@ def _cost_column(table: Table, ends: list[int], options: Options) -> int | None:
     others = [column for column in range(table.width) if column not in ends]
     if options.cost is not None:
         wanted = str(options.cost)
-        exact = [c for c in others if wanted.casefold() in (names[c].casefold(), str(c + 1))]
-        candidates = exact or [c for c in others if key(names[c]) == key(wanted)]
+        exact = [c for c in others if wanted == names[c]]
+        close = [c for c in others if wanted.casefold() in (names[c].casefold(), str(c + 1))]
+        candidates = exact or close or [c for c in others if key(names[c]) == key(wanted)]
         if not candidates:
             listing = [names[column] for column in others]
             raise FileError(table.path, None, f"it has no cost column {wanted!r}, only {listing}.")

@@ -5,6 +5,7 @@ import math
 import re
 import zipfile
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,24 @@ _DAMAGE = (
 )
 
 
+def _roles(names: Collection[str]) -> dict[str, str]:
+    """The file's name for each array. Another letter case serves only if the exact one is absent,
+    since `a` beside `A` is something else: the reactivities, usually."""
+    return {
+        role: role if role in names else alike[0]
+        for role in ("A", "b", "c", "directed")
+        if (alike := [name for name in names if name.lower() == role.lower()])
+    }
+
+
 def _document(path: Path, arrays: dict[str, Any], options: Options) -> Document:
     options.refuse("a file of matrices", "source", "target")
-    found = {name.lower(): array for name, array in arrays.items()}
-    if not {"a", "b"} <= set(found):
+    found = {role: arrays[name] for role, name in _roles(arrays).items()}
+    if not {"A", "b"} <= set(found):
         raise FileError(
             path, None, f"it must hold A, b and optionally c, but holds {sorted(arrays)}."
         )
-    A = found["a"]
+    A = found["A"]
     vectors = []
     for name, size in (("b", A.shape[-2:-1]), ("c", A.shape[-1:])):
         vector = found.get(name)
@@ -119,13 +130,13 @@ def read_mat(path: Path, options: Options) -> Document:
     data = text.read_bytes(path)
     try:
         listed = whosmat(io.BytesIO(data))
-        wanted = [entry for entry in listed if entry[0].lower() in ("a", "b", "c", "directed")]
+        roles = _roles([name for name, _, _ in listed])
+        wanted = [entry for entry in listed if entry[0] in roles.values()]
         for name, shape, kind in wanted:
             if kind in ("cell", "struct", "object", "char", "function", "opaque"):
                 raise FileError(path, None, f"{name} is a {kind}, but must be a matrix of numbers.")
-            _check_shape(
-                path, shape, 0 if kind == "sparse" and name.lower() == "a" else math.prod(shape)
-            )
+            stays_sparse = kind == "sparse" and name == roles.get("A")
+            _check_shape(path, shape, 0 if stays_sparse else math.prod(shape))
         loaded = loadmat(io.BytesIO(data), variable_names=[entry[0] for entry in wanted])
         arrays = {name: _checked_sparse(loaded.get(name)) for name, _, _ in listed}
     except NotImplementedError:
