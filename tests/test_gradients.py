@@ -41,21 +41,22 @@ DYNAMICS = {
 }
 
 
-def assert_matches_differences(function, gradient, point, h=1e-5):
+SECOND_ORDER, FOURTH_ORDER = {1: 1 / 2}, {1: 2 / 3, 2: -1 / 12}
+
+
+def assert_matches_differences(function, gradient, point, h=1e-5, stencil=SECOND_ORDER):
     """Along a random direction in each array of the point."""
     leaves, structure = jax.tree.flatten(point)
     rng = np.random.default_rng(0)
     for index, slope in enumerate(jax.tree.leaves(gradient)):
         direction = rng.normal(size=np.shape(slope))
-        ends = [
-            function(
-                structure.unflatten(
-                    [v + s * direction if i == index else v for i, v in enumerate(leaves)]
-                )
-            )
-            for s in (h, -h)
-        ]
-        error = abs((ends[0] - ends[1]) / (2 * h) - np.sum(slope * direction))
+
+        def moved(s, index=index, direction=direction):
+            shifted = [v + s * direction if i == index else v for i, v in enumerate(leaves)]
+            return function(structure.unflatten(shifted))
+
+        difference = sum(w * (moved(k * h) - moved(-k * h)) for k, w in stencil.items()) / h
+        error = abs(difference - np.sum(slope * direction))
         assert error <= 1e-4 * np.linalg.norm(slope), (index, error)
 
 
@@ -234,8 +235,9 @@ def test_convergence_time_gradients_match_central_differences(kind, linear_solve
     both = jacobian(point, 1e9)
     for gap in range(2):
         gradient = jax.tree.map(lambda g, gap=gap: g[gap], both)
+        # Rounding leaves noise of up to 1e-6 in these times, which a short difference magnifies.
         assert_matches_differences(
-            lambda p, gap=gap: times(p, tol=1e-12)[gap], gradient, point, h=1e-4
+            lambda p, gap=gap: times(p, tol=1e-10)[gap], gradient, point, 1e-3, FOURTH_ORDER
         )
     censored = jacobian(point, float(times(point).mean()))[1]
     np.testing.assert_allclose(censored, [both[1][0], np.full(3, np.nan)], rtol=1e-4)

@@ -16,7 +16,7 @@ from .attach import Mode, Rule, attach
 from .path import drifted, log_path
 
 # A derivative of the gap loses more to an error in the path than the gap itself does.
-_FINER = 30
+_FINER = 300
 
 
 def _crossing(plan: Plan, member: Member, known: tuple[Array, Array], mode: Mode) -> Array:
