@@ -125,8 +125,8 @@ def _usual_width(rows: Sequence[Row]) -> tuple[int, int]:
     return max(((count, width) for width, count in counts.items()), default=(0, 0))
 
 
-def _text_rows(path: Path, options: Options) -> tuple[list[Row], str]:
-    content = text.read_text(path, options.encoding, options.ends())
+def _text_rows(path: Path, data: bytes, options: Options) -> tuple[list[Row], str]:
+    content = text.decoded(path, data, options.encoding, options.ends())
     # Comments are blanked, not dropped, so that line numbers hold.
     content = re.sub(r"(?m)^#[ \t][^\n]*$", _comment, content)
     if declared := re.match(r'(?i)"?sep=(.)"?[^\n]*', content):
@@ -189,7 +189,7 @@ def read_table(path: Path, options: Options, known: Sequence[set[str]]) -> Table
     if data.startswith(b"PK\x03\x04"):
         rows, delimiter = _workbook_rows(path, data, options.sheet), ""
     else:
-        rows, delimiter = _text_rows(path, options)
+        rows, delimiter = _text_rows(path, data, options)
     width = _usual_width(rows[:_SAMPLE])[1]
     if not width:
         raise FileError(path, None, "no table was found in it: each row needs two columns or more.")

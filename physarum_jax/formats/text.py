@@ -72,8 +72,11 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None, expected: Iterable[object] = ()) -> str:
+    return decoded(path, read_bytes(path), encoding, expected)
+
+
+def decoded(path: Path, data: bytes, encoding: str | None, expected: Iterable[object]) -> str:
     """The text, with Unix line ends. `expected` labels help to tell legacy code pages apart."""
-    data = read_bytes(path)
     encoding = _marked(data) or encoding or _guessed(path, data, [str(label) for label in expected])
     try:
         text = data.decode(encoding)
