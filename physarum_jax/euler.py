@@ -1,7 +1,6 @@
 """The Euler discretization of the dynamics, as an iteration in its own right."""
 
 import math
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -69,8 +68,7 @@ def euler(
         linear_solver: As for `solve`.
     """
     refuse_zero_costs(problem)
-    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
-        raise ValueError(f"max_steps is {max_steps!r}, but must be a positive Python integer.")
+    max_steps = settings.checked_max_steps(max_steps)
     gap, step, m = settings.checked_gap(gap), positive(step, "step"), getattr(problem, "m", 1)
     x0, floor = np.ones(m) if x0 is None else x0, settings.floor_for(1e-2 * gap / m)
     member, decay = gather(problem, dynamics, x0, marks=gap[None], tolerance=0, floor=floor, end=0)

@@ -15,7 +15,7 @@ from .dynamics import Dynamics
 from .member import Member, gather, on_edges
 from .precision import inside_jit, is_traced
 from .problem import Problem
-from .results import Solution
+from .results import Solution, in_callers_capacities
 from .sparse import SparseMatrix, transpose_times
 from .status import Status
 from .zero_costs import ZeroCosts, apply
@@ -47,7 +47,7 @@ def solve_with_zero_costs(
         solution = _one_by_one(solve, member, gap)
     else:
         return solve(problem, dynamics, x0, gap)  # which marks the members with zero costs invalid
-    return solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
+    return in_callers_capacities(solution, decay)
 
 
 def _one_by_one(solve: Solver, member: Member, gap: Any) -> Solution:

@@ -1,5 +1,6 @@
 """Checks on a call's numerical settings."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,14 @@ def checked_max_time(max_time: Any) -> Any:
     array = as_real(max_time, "max_time")
     refuse_where(array, lambda t: ~(t > 0), "max_time", "it must be positive")
     return at_most(array, 1e30)
+
+
+def checked_max_steps(max_steps: Any) -> int:
+    if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
+        raise ValueError(
+            f"max_steps is {max_steps!r}, but must be a positive Python integer below 2**31."
+        )
+    return int(max_steps)
 
 
 def checked_times(ts: Any) -> Array:

@@ -14,7 +14,7 @@ from .member import Member, gather
 from .precision import is_traced
 from .problem import Problem
 from .reduced import solve_with_zero_costs
-from .results import Solution
+from .results import Solution, in_callers_capacities
 from .sparse import transpose_times
 from .status import Status
 
@@ -73,9 +73,7 @@ def solve(
             from .sensitivity.optimum import differentiable
 
             solution = differentiable(plan, member, solution)
-        return (
-            solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
-        )
+        return in_callers_capacities(solution, decay)
 
     return solve_with_zero_costs(positive_costs, problem, dynamics, x0, gap)
 

@@ -221,6 +221,7 @@ SMALL = pj.Problem([[1, 1, 0], [0, 1, 1]], [1, 1])
         (lambda: pj.solve(SMALL, gap=0), "between 0 and 1"),
         (lambda: pj.solve(SMALL, gap=1e-16), "cannot reach"),
         (lambda: pj.solve(SMALL, max_steps=0), "max_steps"),
+        (lambda: pj.euler(SMALL, None, 0.1, max_steps=2**31), "max_steps"),
         (lambda: pj.solve(SMALL, linear_solver="lu"), "cholesky"),
         (lambda: pj.solve(SMALL, solver="Tsit5"), "diffrax.Tsit5"),
         (

@@ -1,7 +1,6 @@
 """What an integration is for, how it is to be done, and what it returns."""
 
 import enum
-import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import kernel as cpu_kernel
+from .. import settings
 from ..batch import with_fields
 from ..energy import SOLVERS
 from ..member import Member
@@ -88,8 +88,7 @@ def make_plan(
 ) -> tuple[Member, Plan]:
     if backend not in ("auto", "kernel", "jax"):
         raise ValueError(f"backend is {backend!r}, but must be 'auto', 'kernel' or 'jax'.")
-    if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
-        raise ValueError(f"max_steps is {max_steps!r}, but must be a positive Python integer.")
+    max_steps = settings.checked_max_steps(max_steps)
     if solver is not None:
         import diffrax
 
@@ -114,4 +113,4 @@ def make_plan(
             obstacle = cpu_kernel.library().obstacle
     if obstacle and backend == "kernel":
         raise ValueError(f"The kernel cannot run this: {obstacle}. Use backend='auto'.")
-    return member, Plan(solver, goal, chosen, int(max_steps), backend != "jax" and not obstacle)
+    return member, Plan(solver, goal, chosen, max_steps, backend != "jax" and not obstacle)
