@@ -137,7 +137,7 @@ def read_mat(path: Path, options: Options) -> Document:
                 raise FileError(path, None, f"{name} is a {kind}, but must be a matrix of numbers.")
             stays_sparse = kind == "sparse" and name == roles.get("A")
             _check_shape(path, shape, 0 if stays_sparse else math.prod(shape))
-        loaded = loadmat(io.BytesIO(data), variable_names=[entry[0] for entry in wanted])
+        loaded = loadmat(io.BytesIO(data), variable_names=list(roles.values()), spmatrix=False)
         arrays = {name: _checked_sparse(loaded.get(name)) for name, _, _ in listed}
     except NotImplementedError:
         raise FileError(
@@ -157,7 +157,7 @@ def _market_array(path: Path, options: Options) -> Any:
         _check_shape(path, shape, entries)
         if entries > 2 * len(content):
             raise EOFError(f"its header claims {entries} entries")
-        return mmread(io.BytesIO(content))
+        return mmread(io.BytesIO(content), spmatrix=False)
     except (*_DAMAGE, OverflowError) as error:
         raise _unreadable(path, error) from None
 
