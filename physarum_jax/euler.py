@@ -14,7 +14,7 @@ from .batch import over_batch, with_fields
 from .dynamics import Dynamics
 from .energy import SOLVERS
 from .integrate.plan import choose_linear_solver
-from .member import Member, gather, refuse_zero_costs
+from .member import Member, gather, in_callers_capacities, refuse_zero_costs
 from .problem import Problem, broadcast_batches
 from .schedules import positive
 from .status import RUNNING, Status
@@ -76,7 +76,7 @@ def euler(
     # The step size takes the place of the tolerance, which this method has none of.
     member, name = choose_linear_solver(with_fields(member, tolerance=step), linear_solver)
     iterates = _iterate_batch(member, name, jnp.int32(max_steps))
-    return iterates if decay is None else eqx.tree_at(lambda i: i.x, iterates, iterates.x / decay)
+    return in_callers_capacities(iterates, decay)
 
 
 @eqx.filter_jit

@@ -1,7 +1,7 @@
 """One call's inputs, checked and gathered into a tree with batch axes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from .graphs import supplies_connect
 from .precision import as_real, is_traced, refuse_where
 from .problem import Problem, broadcast_batches
 from .sparse import Matrix, SparseMatrix
+
+Result = TypeVar("Result", bound=eqx.Module)
 
 
 class Member(eqx.Module):
@@ -152,6 +154,14 @@ def gather(
         A, b, c, dynamics, x0, marks, tolerance, floor, end, admissible, problem.directed
     )
     return member, decay
+
+
+def in_callers_capacities(result: Result, decay: Array | None) -> Result:
+    """Undo, in the result's x, the change of variables by which `gather` poses minimum risk."""
+    if decay is None:
+        return result
+    fields = vars(result)
+    return type(result)(**(fields | {"x": fields["x"] / decay}))
 
 
 def refuse_zero_costs(problem: Problem) -> None:

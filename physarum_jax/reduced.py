@@ -12,10 +12,10 @@ from jaxtyping import Array
 from .batch import over_batch, take
 from .certificate import certify
 from .dynamics import Dynamics
-from .member import Member, gather, on_edges
+from .member import Member, gather, in_callers_capacities, on_edges
 from .precision import inside_jit, is_traced
 from .problem import Problem
-from .results import Solution, in_callers_capacities
+from .results import Solution
 from .sparse import SparseMatrix, transpose_times
 from .status import Status
 from .zero_costs import ZeroCosts, apply

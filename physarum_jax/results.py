@@ -63,11 +63,6 @@ class Solution(_Result):
         return f", objective={self.objective:.9g}, gap={self.gap:.1e}, steps={self.steps}"
 
 
-def in_callers_capacities(solution: Solution, decay: Array | None) -> Solution:
-    """Undo the change of variables by which `gather` poses minimum risk."""
-    return solution if decay is None else Solution(**(vars(solution) | {"x": solution.x / decay}))
-
-
 class Trajectory(_Result):
     """The result of `simulate`. Saves that a member did not reach are NaN.
 

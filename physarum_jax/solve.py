@@ -10,11 +10,11 @@ from .certificate import certify
 from .dynamics import Dynamics
 from .integrate import engine
 from .integrate.plan import Goal, Outcome, Plan, make_plan
-from .member import Member, gather
+from .member import Member, gather, in_callers_capacities
 from .precision import is_traced
 from .problem import Problem
 from .reduced import solve_with_zero_costs
-from .results import Solution, in_callers_capacities
+from .results import Solution
 from .sparse import transpose_times
 from .status import Status
 

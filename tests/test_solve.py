@@ -237,3 +237,10 @@ SMALL = pj.Problem([[1, 1, 0], [0, 1, 1]], [1, 1])
 def test_mistakes_name_their_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_euler_step_of_minimum_risk_is_in_the_callers_capacities():
+    """From x = 1, parallel roads of costs 1 and 3 carry 3/4 and 1/4, and dx/dt = |q| - a x."""
+    roads = pj.Problem([[1, 1]], [1], [1, 3])
+    found = pj.euler(roads, pj.MinimumRisk([2, 0.5]), 0.1, max_steps=1)
+    np.testing.assert_allclose(found.x, [0.875, 0.975], rtol=1e-6)
