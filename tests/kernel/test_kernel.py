@@ -117,12 +117,14 @@ def test_members_that_carried_potentials_lose_are_solved_again(backend):
 
 
 @needs_kernel
-def test_ctrl_c_ends_the_kernel_and_the_next_call_runs():
+@pytest.mark.parametrize("library", ["os", "polars"])  # which puts a handler before Python's
+def test_ctrl_c_ends_the_kernel_and_the_next_call_runs(library):
     # Left alone, this integration would take hours.
     code = """
 import os, signal, threading, jax, physarum_jax as pj
 jax.config.update("jax_enable_x64", True)
 signal.signal(signal.SIGINT, signal.default_int_handler)
+import LIBRARY
 problem = pj.random.grid(jax.random.key(0), 9, 9, batch=64)
 dynamics = pj.NonUniform(pj.schedules.periodic(1, 0.9, 0.01, range(problem.m)))
 run = lambda end: pj.simulate(problem, dynamics, [end], max_steps=10**9).status.block_until_ready()
@@ -134,7 +136,7 @@ try:
 except KeyboardInterrupt:
     print(run(0.01).max())
 """
-    assert python(code).stdout == "0\n"
+    assert python(code.replace("LIBRARY", library)).stdout == "0\n"
 
 
 @pytest.mark.parametrize(
