@@ -33,6 +33,7 @@ def command(
     direction: str | None = None,
     supply: Path | None = None,
     demand: Path | None = None,
+    zones: Path | None = None,
     dynamics: Kind | None = None,
     beta: float | None = None,
     spread: float | None = None,
@@ -68,6 +69,7 @@ def command(
         supply: A table of nodes and supplies. For Matrix Market, the file of b.
         demand: A TNTP trips file, or a table of origin, destination and amount. Each origin is
             one commodity, and all share the edges.
+        zones: A table with node_id and zone_id, if the trips run between zones.
         dynamics: By default uniform, or non-uniform if the file has reactivities.
         beta: Selects the branched dynamics. Below 1 traffic spreads; above 1 it gathers on trunks.
         spread: Draw reactivities or decay rates log-uniformly, with this ratio of most to least.
@@ -88,7 +90,7 @@ def command(
         sheet: The worksheet of a workbook.
     """
     for written in (out, plot, history):
-        read = [path.resolve() for path in (file, supply, demand, coordinates) if path]
+        read = [path.resolve() for path in (file, supply, demand, zones, coordinates) if path]
         if written and written.resolve() in read:
             raise ValueError(
                 f"{written} is an input, and would be overwritten. Choose another name."
@@ -107,6 +109,7 @@ def command(
         direction=direction,
         supply=supply,
         demand=demand,
+        zones=zones,
         coordinates=coordinates,
         encoding=encoding,
         decimal=decimal,

@@ -65,7 +65,7 @@ def load(path: str | os.PathLike[str], *, format: str | None = None, **options: 
     if format not in ("edges", "graphml"):
         chosen.refuse(f"the format {format}", "tail", "head", "reverse_cost", "direction")
     if format in ("scen", "mps", "npz", "mat", "mtx"):
-        chosen.refuse(f"the format {format}", "demand")
+        chosen.refuse(f"the format {format}", "demand", "zones")
     return FORMATS[format][0](path, chosen)
 
 

@@ -1,13 +1,14 @@
 """A labelled adjacency matrix: the entry in row i and column j is the cost from i to j."""
 
 import re
+from pathlib import Path
 
 from .options import Options
 from .tables import Cells, Row, Table, is_number
 from .text import FileError
 
 _NO_EDGE = r"(?i)|-|na|nan|n/a|null|none|\+?inf(inity)?|∞"
-_ZERO = r"[+-]?0*[.,]?0*([eE][+-]?\d+)?"
+_ZERO = r"[+-]?0*+[.,]?0*+([eE][+-]?\d+)?"
 
 
 def square_of(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
@@ -20,8 +21,22 @@ def square_of(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
             continue
         down = {row.at(margin) for row in body}
         if len(down) == len(body) and set(across) == down:
-            return across, [Row(row.line, row.cells[margin:]) for row in body]
+            return across, [row.after(margin) for row in body]
     return None
+
+
+def check_lengths(path: Path, rows: list[Row], width: int) -> None:
+    """Refuse a row of a matrix that has lost an entry, or gained one. Empty fields count."""
+    for row in rows:
+        if len(row.cells) > width + 1:
+            raise FileError(path, row.line, f"there are more entries than the {width} columns.")
+        if row.written < width + 1:
+            raise FileError(
+                path,
+                row.line,
+                f"this row has {row.written - 1} entries, but the matrix has {width} columns. Is "
+                "one lost, or the file truncated? Write 0, or an empty field, where there is none.",
+            )
 
 
 def as_edge_list(cells: Cells, options: Options) -> Table | None:
@@ -31,7 +46,8 @@ def as_edge_list(cells: Cells, options: Options) -> Table | None:
         return None
     (labels, rows), path = square, cells.path
     corner = cells.rows[-len(rows) - 1].cells[: -len(rows)]
-    diagonal = [row.at(1 + labels.index(row.cells[0])) for row in rows]
+    place = {label: index for index, label in enumerate(labels)}
+    diagonal = [row.at(1 + place[row.cells[0]]) for row in rows]
     loops = not all(re.fullmatch(f"{_NO_EDGE}|{_ZERO}", entry) for entry in diagonal)
     if (len(rows) == 2 and any(corner) and loops) or any(map(is_number, corner)):
         return None  # a short edge list can look like this
@@ -44,9 +60,12 @@ def as_edge_list(cells: Cells, options: Options) -> Table | None:
         )
 
     entries, gaps, zero = {}, False, None
+    # A triangle may leave out the half that is empty. Any other short row has lost an entry.
+    if any(row.written > 2 + index for index, row in enumerate(rows)) or any(
+        row.written < 1 + index for index, row in enumerate(rows)
+    ):
+        check_lengths(path, rows, len(labels))
     for row in rows:
-        if len(row.cells) > len(labels) + 1:
-            raise FileError(path, row.line, f"there are more entries than the {len(labels)} nodes.")
         for column, head in enumerate(labels, 1):
             if head == row.cells[0]:
                 continue
@@ -68,7 +87,6 @@ def as_edge_list(cells: Cells, options: Options) -> Table | None:
         path, ["tail", "head", "cost"], list(entries.values()), 3, cells.delimiter, options.decimal
     )
     costs = dict(zip(entries, table.numbers(2, "cost"), strict=True))
-    place = {label: index for index, label in enumerate(labels)}
     if all(costs.get(pair[::-1]) == cost for pair, cost in costs.items()):
         kept = [row for (i, j), row in entries.items() if options.directed or place[i] < place[j]]
         return table._replace(rows=kept, titles=("the row", "the column", "the entry"))

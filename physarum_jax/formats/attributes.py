@@ -8,13 +8,14 @@ from . import text
 from .tables import Cells, Row
 from .text import FileError, tidy
 
-_LINE = re.compile(r"(?P<ends>[^{]+?)[\s,;|]+(?P<data>\{(\s*|['\"].*)\})")
+_LINE = re.compile(r"(?P<ends>[^{]{1,2000}?)[\s,;|]{1,80}(?P<data>\{(\s*|['\"].*)\})")
 _NODE = r"\([^()]*\)|[^\s,;|]+"
 
 
 def tabulated(path: Path, edges: list[tuple[int, str, str, dict[str, str]]]) -> Cells:
     """Edges with attributes, given as line, tail, head and those, as a header and rows."""
     names = list(dict.fromkeys(name for *_, data in edges for name in data))
+    text.within_limit(path, None, len(names) * len(edges), "cells")
     rows = [
         Row(line, [tail, head, *(tidy(data.get(name, "")) for name in names)])
         for line, tail, head, data in edges

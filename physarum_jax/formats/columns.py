@@ -29,6 +29,7 @@ DIRECTION = r"(is)?(oneway|twoway|directed|undirected|bidirectional)|direction|d
 CAPACITY = r".*capacit.*|cap|maxflow|upper(bound)?|lower(bound)?"
 _NEVER_COSTS = f"{INDEX}|{DIRECTION}|{CAPACITY}|name|label|type|reversed|(the)?geom(etry)?|wkt"
 _NEVER_COSTS += "|" + "|".join(REACTIVITY)
+_MOST_RIVALS = 50  # columns among which another pair of ends is looked for
 _BACKWARD = {"reverse", "rev", "backward", "backwards", "back", "bwd", "ba", "tf"}
 _FORWARD = {"forward", "forwards", "fwd", "ab", "ft"}
 
@@ -88,6 +89,8 @@ def _only(table: Table, found: Sequence[int], option: str) -> int:
 
 
 def _ends(table: Table, options: Options) -> tuple[int, int]:
+    if table.given_ends and options.tail is None and options.head is None:
+        return 0, 1
     known = {c: end for c, name in enumerate(table.header or ()) if (end := end_of(name))}
     if table.find({"osmid", "key"}) and table.find({"from"}) and table.find({"to"}):
         # Once OSMnx has made a graph undirected, only these two keep a one-way street's sense.
@@ -116,7 +119,7 @@ def _ends_by_content(table: Table, tail: int | None, head: int | None) -> tuple[
         for column, name in enumerate(table.header or table.names)
         if not table.header or not (re.fullmatch(_NEVER_COSTS, key(name)) or key(name) in costs)
     ]
-    labels = {c: {row.at(c) for row in table.rows} for c in free}
+    labels = {c: {row.at(c) for row in table.rows} for c in free[:_MOST_RIVALS]}
     first = tuple(free[:2])
 
     def shared(pair: tuple[int, ...]) -> float:
@@ -126,7 +129,8 @@ def _ends_by_content(table: Table, tail: int | None, head: int | None) -> tuple[
     def measures(column: int) -> bool:
         return any(is_number(v) and not re.fullmatch(r"-?\d+(\.0+)?", v) for v in labels[column])
 
-    rivals = [p for p in itertools.combinations(free, 2) if not any(map(measures, p))]
+    wholes = [column for column in free[:_MOST_RIVALS] if not measures(column)]
+    rivals = list(itertools.combinations(wholes, 2))
     worded = not any(is_number(label) for column in first for label in labels[column])
     rivals = [p for p in rivals if p != first and not (worded and not shared(p))]
     clear = not table.header or all(shared(pair) < shared(first) for pair in rivals)
@@ -175,8 +179,7 @@ def _cost(table: Table, others: list[int], options: Options) -> int | None:
         for column in others
         if not re.fullmatch(_NEVER_COSTS, key(table.names[column]))
         and ways[column][1] >= 0
-        and not (table.header and end_of(table.names[column]) == (0, 0))
-        and not (table.header and end_of(table.names[column]) == (1, 0))
+        and not (table.header and (end_of(table.names[column]) or (0, 1))[1] == 0)
     ]
     numeric = [c for c in rest if any(is_number(row.at(c)) for row in table.rows)]
     # Better a complaint about the values of a column than unit costs in silence.

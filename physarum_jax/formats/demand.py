@@ -12,11 +12,12 @@ import numpy as np
 
 from ..problems.reachability import adjacency
 from . import text
-from .adjacency import square_of
+from .adjacency import check_lengths
 from .columns import INDEX, end_of
 from .options import Options
 from .tables import Cells, Row, Table, is_number, read_cells, table_of
 from .text import FileError, key
+from .zones import is_gmns, zones_of
 
 _AMOUNT = r"(total|num|n|od)?(amount|trip|demand|flow|volume|count|passenger|value|weight|total)s?"
 _ZONE = r"(?:zone|taz|node)?(?:id|no)?"
@@ -41,7 +42,9 @@ def _side(name: str) -> int | None:
 
 
 def _tntp_cells(path: Path, content: str) -> Cells | None:
-    if not re.search(r"(?im)^\s*(<(NUMBER OF ZONES|TOTAL OD FLOW)>|origin\s+\d+\s*$)", content):
+    if not re.search(
+        r"(?im)^[ \t]*(<(NUMBER OF ZONES|TOTAL OD FLOW)>|origin[ \t]+\d+[ \t]*$)", content
+    ):
         return None
     rows, tags, origins = [Row(0, list(_HEADER))], {}, []
     lines = [(n, part) for n, line in text.numbered(content) if (part := line.partition("~")[0])]
@@ -53,7 +56,7 @@ def _tntp_cells(path: Path, content: str) -> Cells | None:
             origins.append(str(text.integer(path, number, start[1], "the origin")))
             line = line[start.end() :]
         for entry in filter(str.strip, line.split(";")):
-            if not origins or not (pair := re.fullmatch(r"\s*(\S+)\s*:\s*(\S+)\s*", entry)):
+            if not origins or not (pair := re.fullmatch(r"\s*([^\s:]+)\s*:\s*(\S+)\s*", entry)):
                 message = f"{entry.strip()[:50]!r} is no `destination : amount;` under an Origin."
                 raise FileError(path, number, message)
             destination = str(text.integer(path, number, pair[1], "the destination"))
@@ -75,20 +78,54 @@ def _names_both_ends(cells: Sequence[str]) -> bool:
     return {0, 1} <= set(map(_side, cells))
 
 
-def _matrix(cells: Cells, options: Options) -> Table | None:
-    """A labelled square, with a row for each origin and a column for each destination."""
-    if not (square := square_of(cells.rows)):
+def _across(cells: Cells, is_node: Callable[[str], bool]) -> tuple[int, int] | None:
+    """Of a matrix: the number of the row that holds its labels, and its column of labels."""
+    for index, row in enumerate(cells.rows[: min(20, len(cells.rows) - 1)]):
+        body = cells.rows[index + 1 :]
+        margin = min(next(i for i, cell in enumerate(below.cells) if cell) for below in body)
+        corner, labels = row.at(margin), [cell for cell in row.cells[margin + 1 :] if cell]
+        if is_node(corner) or is_number(corner):  # a row of trips, unless R left out the corner
+            longer = all(below.written == row.written + 1 for below in body)
+            return (index, margin) if longer and all(map(is_node, row.cells)) else None
+        if _names_both_ends(row.cells) and not any(map(is_node, labels)):
+            return None
+        # In a list whose first origin is unknown, the next two fields may look like nodes too.
+        like_a_list = len(labels) == 2 and corner and not _names_a_corner(corner)
+        if 2 * sum(map(is_node, labels)) >= len(labels) > 0 and not like_a_list:
+            return index, margin
+    return None
+
+
+def _names_a_corner(cell: str) -> bool:
+    words = [word for word in re.split(r"[\\/ ]+", cell) if word]
+    return any(_side(word) is not None for word in [cell, *words]) or bool(
+        re.fullmatch(f"{_ZONE}|od|rowlabels|{INDEX}", key(cell))
+    )
+
+
+def _matrix(cells: Cells, options: Options, is_node: Callable[[str], bool]) -> Table | None:
+    """Labelled across and down, in any shape. Origins run down, unless the corner says otherwise."""
+    if cells.headed or not (found := _across(cells, is_node)):
         return None
-    labels, body = square
-    corner = cells.rows[-len(body) - 1].cells[: -len(body)]
-    if any(map(is_number, corner)) or (len(body) == 2 and any(corner)):
-        return None  # a short list can look like this
-    rows = []
-    for row in body:
-        if len(row.cells) > len(labels) + 1:
-            raise FileError(cells.path, row.line, "this row is longer than the matrix is wide.")
-        entries = zip(labels, row.cells[1:], strict=False)
-        rows += [Row(row.line, [row.cells[0], *e]) for e in entries if e[1] not in ("", "-")]
+    top, margin = found
+    first, *body = (row.after(margin) for row in cells.rows[top:])
+    corner, *labels = ["", *first.cells] if is_node(first.cells[0]) else first.cells
+    if len(body[0].cells) == 1 and _side(body[0].cells[0]) is not None:
+        corner = body.pop(0).cells[0]  # pandas gives the name of the index a row of its own
+    check_lengths(cells.path, body, len(labels))
+    if twice := [label for label, count in collections.Counter(labels).items() if count > 1]:
+        raise FileError(cells.path, first.line, f"the column {twice[0]!r} comes twice.")
+
+    def is_total(label: str) -> bool:
+        return not is_node(label) and bool(re.fullmatch(r"(grand)?totals?|sum|all", key(label)))
+
+    down_are_ends = _side(re.split(r"[\\/]", corner)[0]) == 1
+    rows = [
+        Row(row.line, [*(row.cells[0], label)[:: -1 if down_are_ends else 1], entry])
+        for row in body
+        for label, entry in zip(labels, row.cells[1:], strict=False)
+        if entry not in ("", "-") and not (is_total(label) or is_total(row.cells[0]))
+    ]
     return Table(cells.path, list(_HEADER), rows, 3, cells.delimiter, options.decimal)
 
 
@@ -111,10 +148,13 @@ def _columns(table: Table) -> list[int]:
     )
 
 
-def _read_trips(path: Path, options: Options) -> list[Trip]:
+def _read_trips(
+    path: Path, options: Options, is_node: Callable[[str], bool]
+) -> tuple[list[Trip], str]:
+    """The trips, and what the table calls their origins."""
     own = Options(encoding=options.encoding, decimal=options.decimal)
     cells = read_cells(path, own, _tntp_cells)
-    table = _matrix(cells, own) or table_of(cells, own, _names_both_ends, 2)
+    table = _matrix(cells, own, is_node) or table_of(cells, own, _names_both_ends, 2)
     origin, destination, amount = _columns(table)
     parts = table.labels(origin), table.labels(destination), table.numbers(amount, "the amount")
     trips = list(map(Trip, (row.line for row in table.rows), *parts))
@@ -122,7 +162,8 @@ def _read_trips(path: Path, options: Options) -> list[Trip]:
         if not 0 <= trip.amount < math.inf:
             message = f"the amount is {trip.amount:g}, but must be 0 or more, and finite."
             raise FileError(path, trip.line, message)
-    return [trip for trip in trips if trip.amount]
+    name = cells.rows[0].cells[0] if table.header == list(_HEADER) else table.names[origin]
+    return [trip for trip in trips if trip.amount], key(name)
 
 
 def _parts(tails: Sequence[Hashable], heads: Sequence[Hashable], costs: Any) -> dict[Hashable, int]:
@@ -136,10 +177,36 @@ def _parts(tails: Sequence[Hashable], heads: Sequence[Hashable], costs: Any) -> 
 
 
 def supplies_of(
-    path: Path, options: Options, edges: tuple, node: Callable[[str], Any]
+    network: Path, options: Options, edges: tuple, node: Callable[[str], Any]
 ) -> list[dict[Hashable, float]]:
     """One commodity for each origin. `node` gives the network's own label for a text."""
-    trips, parts = _read_trips(path, options), _parts(*edges)
+    path, parts = Path(str(options.demand)), _parts(*edges)
+    zones = zones_of(network, options)
+
+    def is_node(label: str) -> bool:
+        return node(label) in parts or (zones is not None and label in zones)
+
+    trips, ends = _read_trips(path, options, is_node)
+    zoned, zones = "zone" in ends or "taz" in ends, None if "node" in ends else zones
+    if zones is not None and not (zoned or options.zones):
+        zones.refuse_if_doubtful(path, {end for trip in trips for end in trip[1:3]})
+    elif zones is not None:
+        trips = [
+            trip._replace(
+                origin=zones.node(path, trip.line, trip.origin),
+                destination=zones.node(path, trip.line, trip.destination),
+            )
+            for trip in trips
+        ]
+    elif zoned and is_gmns(network):
+        raise FileError(
+            path,
+            None,
+            "its trips run between zones, and GMNS keeps each zone's node in the node table. Put "
+            "node.csv, with node_id and zone_id, beside the links, or name it with --zones. If the "
+            "numbers are those of nodes, head the columns origin and destination.",
+        )
+    text.within_limit(path, None, len({trip.origin for trip in trips}) * len(edges[0]), "entries")
     supplies: dict[Hashable, dict[Hashable, float]] = {}
     repeated, internal = [], 0.0
     for trip in trips:

@@ -75,11 +75,4 @@ def _refuse_binding(path: Path, problem: Problem, capacities: list[tuple[int, fl
     assert problem.network is not None
     most = problem.network.most_flow(np.asarray(problem.b), problem.directed)
     for (line, capacity), flow in zip(capacities, most, strict=True):
-        if capacity < flow:
-            raise FileError(
-                path,
-                line,
-                f"capacity {capacity:g} could bind, as up to {flow:g} may flow here, and "
-                "the dynamics has no bounds on flows. Write the problem as MPS, whose "
-                "bounds are taken.",
-            )
+        text.refuse_binding(path, line, capacity, flow)

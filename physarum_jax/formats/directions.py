@@ -33,6 +33,7 @@ _UNTAGGED = _words(_BOTH, "unknown none nan null na") | {"": _BOTH}
 _ONE_WAY = _SIGNED | _words(_FORWARD, _YES) | _words(_BOTH, _NO)
 _TWO_WAY = _words(_BOTH, _YES) | _words(_FORWARD, _NO)
 _GEOFABRIK = {"f": _FORWARD, "t": _BACKWARD, "b": _BOTH}
+_IMPLY_ONE_WAY = {"junction": ["roundabout", "circular"], "highway": ["motorway"]}
 _ARCGIS = {"ft": _FORWARD, "tf": _BACKWARD, "n": _CLOSED, "b": _BOTH} | _UNTAGGED
 
 
@@ -80,7 +81,21 @@ def _read(table: Table, column: int, required: bool) -> Bool[np.ndarray, "rows 2
                 "edge runs. Write forward, backward or both, or decide for all edges with "
                 "--directed or --undirected.",
             )
-    return np.array([known[value] for value in values], bool).reshape(-1, 2)
+    ways = np.array([known[value] for value in values], bool).reshape(-1, 2)
+    if key(table.names[column]) == "oneway":
+        ways[_implied_one_way(table) & np.array([value in _UNTAGGED for value in values])] = (
+            _FORWARD
+        )
+    return ways
+
+
+def _implied_one_way(table: Table) -> Bool[np.ndarray, " rows"]:
+    """In OpenStreetMap these are one-way unless they are tagged otherwise."""
+    implied = np.zeros(len(table.rows), bool)
+    for name, values in _IMPLY_ONE_WAY.items():
+        for column in table.find({name}):
+            implied |= np.isin(_values(table, column), values)
+    return implied
 
 
 def _signs(table: Table, columns: tuple[int, int]) -> Bool[np.ndarray, "rows 2"]:
@@ -118,7 +133,10 @@ def ways_of(table: Table, columns: Columns, options: Options) -> Ways:
             open_ &= found
             used.append(column)
 
-    if used and table.find({"osmid", "key"}):
+    if not used and table.find({"junction"}) and _implied_one_way(table).any():
+        open_[_implied_one_way(table), 1], used = False, table.find({"junction"})
+
+    if used and table.find({"osmid", "key"}) and not table.given_ends:
         # OSMnx gives each way of a two-way street its own row, perhaps with its own cost.
         ends = [(row.at(columns.tail), row.at(columns.head)) for row in table.rows]
         listed = {pair for pair, way in zip(ends, open_, strict=True) if way.all()}

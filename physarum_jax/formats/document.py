@@ -86,12 +86,11 @@ def network(
     places = coordinates and {label_of(n, by_text): xy for n, xy in coordinates.items()}
     if options.demand is not None:
         _check_for_commodities(path, edges, options, directed, zones)
-        supplies = supplies_of(
-            Path(options.demand), options, edges, lambda label: label_of(label, by_text)
-        )
+        supplies = supplies_of(path, options, edges, lambda label: label_of(label, by_text))
         return Problem.from_edges(
             *edges, supply=supplies, commodities=True, nodes=nodes, coordinates=places
         )
+    options.refuse("a run without --demand", "zones")
     if isinstance(options.supply, str | Path):
         table = read_node_values(Path(options.supply), options, "supply")
         supply = {node: values[0] for node, values in table.items()}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..problems.problem import Problem
 from . import attributes, text
 from .adjacency import as_edge_list
 from .columns import CAPACITY, REACTIVITY, Columns, identify, names_both_ends
@@ -36,7 +37,8 @@ def document_of(table: Table, options: Options, **about_nodes: Any) -> Document:
     columns = identify(table, options)
     last = table.rows[-1]
     others = [cell for column, cell in enumerate(last.cells) if column not in columns[:2]]
-    if any(re.fullmatch(r"(grand)?totals?|sum", key(cell)) for cell in others):
+    totals = any(re.fullmatch(r"(grand)?totals?|sum", key(cell)) for cell in others)
+    if totals and not table.given_ends:
         raise FileError(table.path, last.line, "this looks like a row of totals. Remove it.")
     tails, heads = (table.labels(column) for column in columns[:2])
     labels = _numbered(table, [tails, heads, about_nodes.pop("nodes", [])])
@@ -59,6 +61,8 @@ def document_of(table: Table, options: Options, **about_nodes: Any) -> Document:
     reactivity = _reactivity(table)
     if reactivity is not None and problem.network is not None:
         reactivity = reactivity[problem.network.rows]
+    if table.given_ends and about_nodes.get("supply") and not (options.ends() or options.supply):
+        _refuse_binding(table, problem)
     _warn_of_unused(table, [*columns, *ways.columns], options, bool(ways.columns))
 
     roles = dict(zip(("tail", "head", "cost", "reverse cost"), columns, strict=True))
@@ -77,6 +81,9 @@ def document_of(table: Table, options: Options, **about_nodes: Any) -> Document:
 def _numbered(table: Table, groups: list[list[str]]) -> list[list]:
     """The labels as integers, if all are written as such: 7, 7.0, or 7e+00 as NumPy and R do."""
     labels = set().union(*groups)
+    if table.given_ends:  # a graph's ids are text, so "1.0" and "1" are two nodes
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,39}", label) for label in labels)
+        return [list(map(int, group)) if whole else group for group in groups]
     form = r"(0|-?[1-9][0-9]{0,39})(\.0+)?|-?[0-9](\.[0-9]{1,40})?[eE]\+[0-3]?[0-9]"
     numbers = {label: Decimal(label) for label in labels if re.fullmatch(form, label)}
     for row in table.rows:
@@ -123,6 +130,18 @@ def _reactivity(table: Table) -> Float[np.ndarray, " rows"] | None:
                 raise FileError(table.path, row.line, message)
         return np.array(values)
     return None
+
+
+def _refuse_binding(table: Table, problem: Problem) -> None:
+    """A graph with demands and capacities states a flow problem, in which the capacities count."""
+    assert problem.network is not None
+    most = problem.network.most_flow(np.asarray(problem.b), problem.directed)
+    for column in table.find({"capacity"}):
+        for index, flow in zip(problem.network.rows, most, strict=True):
+            row = table.rows[index]
+            if row.at(column):
+                limit = text.real(table.path, row.line, row.at(column), "the capacity")
+                text.refuse_binding(table.path, row.line, limit, flow)
 
 
 def _warn_of_unused(table: Table, used: list[int | None], options: Options, oriented: bool) -> None:

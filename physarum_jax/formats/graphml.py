@@ -19,11 +19,14 @@ from .options import Options
 from .tables import table_of
 from .text import FileError, tidy
 
+_DIRECTION = "directed"
+_ONE_WAY = {"true": "true", "1": "true", "false": "false", "0": "false"}
+
 
 class _Element(NamedTuple):
     line: int
     attributes: dict[str, str]
-    data: dict[str, str]  # by the id of its key; a key's own default is under ""
+    data: dict[str, list[str]]  # in pieces, by the id of its key; a key's own default is under ""
 
 
 def _elements(path: Path, content: str) -> dict[str, list[_Element]]:
@@ -38,6 +41,7 @@ def _elements(path: Path, content: str) -> dict[str, list[_Element]]:
         name, element = name.rpartition(" ")[2], _Element(parser.CurrentLineNumber, attributes, {})
         if not stack and name != "graphml":
             refuse(f"this is XML of the kind <{name}>, not GraphML.")
+        text.within_limit(path, parser.CurrentLineNumber, len(stack), "levels of nesting")
         inside = [outer for outer, _ in stack]
         if name == "hyperedge" or (name == "graph" and len(stack) == 1 and found["graph"]):
             refuse("it has a hyperedge or a second graph. Save one graph of plain edges.")
@@ -52,8 +56,9 @@ def _elements(path: Path, content: str) -> dict[str, list[_Element]]:
     def characters(part: str) -> None:
         if len(stack) > 1 and stack[-1][0] in ("data", "default"):
             data, name = stack[-2][1].data, stack[-1][1].attributes.get("key", "")
-            data[name] = data.get(name, "") + part
+            data.setdefault(name, []).append(part)
 
+    parser.buffer_text = True
     parser.StartElementHandler, parser.CharacterDataHandler = start, characters
     parser.EndElementHandler = lambda _: stack.pop()
     parser.EntityDeclHandler = lambda *_: refuse("it declares entities, which are never expanded.")
@@ -65,20 +70,24 @@ def _elements(path: Path, content: str) -> dict[str, list[_Element]]:
     return found
 
 
-def _named(elements: dict[str, list[_Element]], kind: str) -> list[dict[str, str]]:
+def _named(path: Path, elements: dict[str, list[_Element]], kind: str) -> list[dict[str, str]]:
     """The data of each node or edge by name, with the defaults filled in."""
     keys = [k for k in elements["key"] if k.attributes.get("for", "all") in (kind, "all")]
     names = {
         k.attributes.get("id"): k.attributes.get("attr.name", k.attributes.get("id", ""))
         for k in keys
     }
-    defaults = {
-        names[k.attributes.get("id")]: k.data[""] for k in keys if k.data.get("", "").strip()
-    }
+    defaults = {names[k.attributes.get("id")]: v for k in keys for v in _texts(k).values()}
+    text.within_limit(path, None, len(defaults) * len(elements[kind]), "cells")
     return [
-        defaults | {names.get(k, k): v for k, v in element.data.items() if v.strip()}
+        defaults | {names.get(k, k): v for k, v in _texts(element).items()}
         for element in elements[kind]
     ]
+
+
+def _texts(element: _Element) -> dict[str, str]:
+    whole = {key: "".join(parts) for key, parts in element.data.items()}
+    return {key: value for key, value in whole.items() if value.strip()}
 
 
 def _numbers(nodes: dict[str, dict[str, str]], *names: str) -> dict[str, list[float]] | None:
@@ -98,7 +107,7 @@ def read(path: Path, options: Options) -> Document:
 
     ids = [tidy(node.attributes.get("id", "")) for node in elements["node"]]
     nodes, label = (
-        dict(zip(ids, _named(elements, "node"), strict=True)),
+        dict(zip(ids, _named(path, elements, "node"), strict=True)),
         dict(zip(ids, ids, strict=True)),
     )
     # igraph and Gephi number the nodes, and keep the user's names as data.
@@ -115,14 +124,16 @@ def read(path: Path, options: Options) -> Document:
     nodes = {label[node]: data for node, data in nodes.items()}
 
     edges = []
-    for edge, own in zip(elements["edge"], _named(elements, "edge"), strict=True):
+    for edge, own in zip(elements["edge"], _named(path, elements, "edge"), strict=True):
         ends = [tidy(edge.attributes.get(end, "")) for end in ("source", "target")]
-        own = own | {"directed": edge.attributes.get("directed", "true")}
+        one_way = _ONE_WAY.get(edge.attributes.get("directed", "true").strip().lower())
+        if one_way is None:
+            raise FileError(path, edge.line, "an edge's `directed` must be true or false.")
+        own = own | {_DIRECTION: one_way}
         edges.append((edge.line, label.get(ends[0], ends[0]), label.get(ends[1], ends[1]), own))
-    table = table_of(tabulated(path, edges), options, lambda _: True, 2)
-    if options.direction is None and all(own["directed"] == "true" for *_, own in edges):
-        # The graph has an edge for each open way, whatever its `oneway` data may say.
-        options = dataclasses.replace(options, direction="directed")
+    table = table_of(tabulated(path, edges), options, lambda _: True, 2)._replace(given_ends=True)
+    if options.direction is None:  # the graph says which ways are open, whatever its data may say
+        options = dataclasses.replace(options, direction=_DIRECTION)
 
     about: dict[str, Any] = {"nodes": list(nodes), "coordinates": _numbers(nodes, "x", "y")}
     if any("demand" in data for data in nodes.values()):

@@ -119,7 +119,7 @@ class _Reader:
 
     def record(self, row: str) -> None:
         # A dollar sign starts a comment where a row's name could, unless a row is called so.
-        for comment in re.finditer(r"(?<=\S)\s+(\$\S*)", row):
+        for comment in re.finditer(r"(?<=\S)\s++(\$\S*)", row):
             before = len(row[: comment.start()].split())
             named = comment[1] in self.program.rows or comment[1] in self.program.variables
             if not named and before >= 2 and not (self.section == "ROWS" and before < 2):

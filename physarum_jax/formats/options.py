@@ -28,6 +28,8 @@ class Options:
         direction: That which says whether an edge is one-way.
         demand: A TNTP trips file, or a table of origin, destination and amount. Each origin is
             one commodity.
+        zones: A table with node_id and zone_id, if the trips run between zones. For GMNS,
+            node.csv beside the links is found.
     """
 
     source: Any = None
@@ -44,6 +46,7 @@ class Options:
     reverse_cost: str | int | None = None
     direction: str | int | None = None
     demand: str | Path | None = None
+    zones: str | Path | None = None
 
     def one_way(self, convention: bool) -> bool:
         return convention if self.directed is None else self.directed

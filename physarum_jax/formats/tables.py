@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..host.extras import require
 from . import text
@@ -21,10 +21,14 @@ _NODE = {"node", "nodeid", "id", "name", "label", "vertex"}
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[str]  # without the empty ones at the end
+    written: int = 0  # how many fields the line had, with those
 
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    def after(self, margin: int) -> "Row":
+        return Row(self.line, self.cells[margin:] or self.cells, self.written - margin)
 
 
 class Cells(NamedTuple):
@@ -44,6 +48,7 @@ class Table(NamedTuple):
     delimiter: str
     decimal: str | None
     titles: tuple[str, ...] = ()  # what to call the columns, if the header is not the file's own
+    given_ends: bool = False  # whether a graph's own structure put each edge's two nodes first
 
     @property
     def names(self) -> list[str]:
@@ -115,10 +120,10 @@ def is_number(field: str) -> bool:
 
 
 def _trimmed(line: int, cells: Sequence[str]) -> Row:
-    cells = [tidy(cell) for cell in cells]
+    written, cells = len(cells), [tidy(cell) for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    return Row(line, cells)
+    return Row(line, cells, written)
 
 
 def _split(content: str, delimiter: str, most: int | None = None) -> list[Row]:
@@ -159,7 +164,7 @@ def _text_rows(path: Path, content: str) -> tuple[list[Row], str]:
         enough = max(enough, 0.3 * scores[" "])
         delimiter = next(d for d in _DELIMITERS if scores[d] >= enough)
     try:
-        return _split(re.sub(r'"[ ]+(?=[,;\t|\n])', '"', content), delimiter), delimiter
+        return _split(re.sub(r'"[ ]++(?=[,;\t|\n])', '"', content), delimiter), delimiter
     except csv.Error as error:
         message = f"a quoted field is malformed, or cut short ({error.args[1]})."
         raise FileError(path, error.args[0], message) from None
@@ -171,6 +176,19 @@ def _comment(match: re.Match[str]) -> str:
     return match[0][2:] if len(words) <= 7 and {"source", "target"} <= words else ""
 
 
+def _check_extents(path: Path, archive: Any) -> None:
+    """A sheet is loaded as a whole rectangle, so one stray cell far away would fill the memory."""
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+            filled = re.findall(
+                rb"""<(?:\w+:)?c r=["']([A-Z]{1,3})(\d{1,7})["'][^<>/]*>""", archive.read(name)
+            )
+            letters = max((column for column, _ in filled), key=lambda c: (len(c), c), default=b"")
+            width = sum(26**k * (letter - 64) for k, letter in enumerate(letters[::-1]))
+            height = max((int(row) for _, row in filled), default=0)
+            text.within_limit(path, None, width * height, "cells")
+
+
 def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
     import zipfile
 
@@ -178,6 +196,7 @@ def _workbook_rows(path: Path, data: bytes, sheet: str | None) -> list[Row]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             text.within_limit(path, None, sum(i.file_size for i in archive.infolist()), "bytes")
+            _check_extents(path, archive)
         book = fastexcel.read_excel(data)
         if sheet is not None and sheet not in book.sheet_names:
             raise FileError(path, None, f"it has no sheet {sheet!r}, only {book.sheet_names}.")
@@ -205,7 +224,13 @@ def read_cells(
     if data.startswith(b"PK\x03\x04"):
         return Cells(path, _workbook_rows(path, data, options.sheet), "")
     content = text.decoded(path, data, options.encoding, options.ends())
-    return (special and special(path, content)) or Cells(path, *_text_rows(path, content))
+    cells = (special and special(path, content)) or Cells(path, *_text_rows(path, content))
+    for row in cells.rows:
+        text.within_limit(path, row.line, len(row.cells), "columns")
+        text.within_limit(
+            path, row.line, max(map(len, row.cells), default=0), "characters in a field"
+        )
+    return cells
 
 
 def table_of(
@@ -228,7 +253,7 @@ def table_of(
     margin = min(
         next(i for i, c in enumerate(row.cells) if c) for row in rows if len(row.cells) > 1
     )
-    rows = [Row(row.line, row.cells[margin:] or row.cells) for row in rows] if margin else rows
+    rows = [row.after(margin) for row in rows] if margin else rows
 
     start = _header_by_name(rows, is_header)
     if start is None:
@@ -254,14 +279,14 @@ def _header_by_name(rows: Sequence[Row], is_header: Callable[[Sequence[str]], bo
         names = set(map(key, row.cells))
         # Nodes may be called "source" and "target" too, but a header holds no numbers.
         if len(names) > 1 and is_header(row.cells) and not any(map(is_number, row.cells)):
-            recurs = any(
+            recurs = (
                 cell in later.cells
                 for later in rows[index + 1 :]
                 if later.cells != row.cells
                 for cell in row.cells[:2]
                 if cell
             )
-            if len(row.cells) > 2 or not recurs:
+            if len(row.cells) > 2 or not any(recurs):
                 return index
     return None
 

@@ -10,7 +10,16 @@ import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-LIMITS = {"bytes": 2**30, "nodes": 20_000_000, "edges": 100_000_000, "entries": 500_000_000}
+LIMITS = {
+    "bytes": 2**30,
+    "nodes": 20_000_000,
+    "edges": 100_000_000,
+    "entries": 500_000_000,
+    "cells": 100_000_000,  # of a worksheet, or of a graph's edges times their attributes
+    "columns": 20_000,
+    "characters in a field": 131_072,
+    "levels of nesting": 100,
+}
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,7 +54,7 @@ class FileError(ValueError):
 def within_limit(path: Path, line: int | None, count: int, what: str) -> int:
     if not 0 <= count <= LIMITS[what]:
         raise FileError(
-            path, line, f"it claims {count:,} {what}, but the limit is {LIMITS[what]:,}."
+            path, line, f"it has or claims {count:,} {what}, but the limit is {LIMITS[what]:,}."
         )
     return count
 
@@ -86,7 +95,7 @@ def decoded(path: Path, data: bytes, encoding: str | None, expected: Iterable[ob
         raise FileError(path, None, f"it is not valid {encoding} ({error}).") from None
     if "\0" in text:
         raise FileError(path, None, "this is not a text file. Name its format with --format.")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    return re.sub(r"\r{1,8}\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
 
 
 def _marked(data: bytes) -> str | None:
@@ -143,7 +152,7 @@ def tidy(label: str) -> str:
 
 def key(name: str) -> str:
     """A header, without its letter case, its punctuation or a unit in brackets."""
-    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]+", "", name.casefold())
+    return re.sub(r"\(.*?\)|\[.*?\]|[\W_]+", "", name[:200].casefold())
 
 
 def integer(path: Path, line: int, field: str, what: str) -> int:
@@ -172,6 +181,16 @@ def cost(path: Path, line: int, value: float, advice: str = "") -> float:
     if value < 0:
         raise FileError(path, line, f"cost is {value:g}, but costs cannot be negative.{advice}")
     return value
+
+
+def refuse_binding(path: Path, line: int, capacity: float, most_flow: float) -> None:
+    if capacity < most_flow:
+        raise FileError(
+            path,
+            line,
+            f"capacity {capacity:g} could bind, as up to {most_flow:g} may flow here, and the "
+            "dynamics has no bounds on flows. Write the problem as MPS, whose bounds are taken.",
+        )
 
 
 def check_count(path: Path, line: int | None, claimed: int, found: int, what: str) -> None:

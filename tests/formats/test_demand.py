@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 import shared_edges as shared
+from references import CASES
 
 import physarum_jax as pj
 
@@ -114,3 +115,55 @@ def test_a_study_of_commodities_and_beta(problem, tmp_path, file, monkeypatch):
     assert rows["objective"][2] == pytest.approx(
         shared.cone_optimum(one.A, one.b, one.c, 1.2), 1e-5
     )
+
+
+DEMAND = CASES / "demand"
+
+
+def total(network, trips, **options):
+    problem = pj.read(network, demand=trips, **options)
+    return float(problem.c @ np.linalg.norm(np.linalg.pinv(problem.A) @ problem.b, axis=1))
+
+
+@pytest.mark.parametrize("name", ["whole", "pivot-square", "pivot-wide"])
+def test_a_matrix_of_trips_in_any_shape(name):
+    assert total(DEMAND / "net.csv", DEMAND / f"{name}.csv") == pytest.approx(55)
+
+
+@pytest.mark.parametrize(
+    "trips",
+    [
+        "destination,1,3\norigin,,\n1,,3\n3,4,\n",  # pandas, with the names of both axes
+        "Sum of trips,Column Labels,,\nRow Labels,1,3,Grand Total\n"
+        "1,,3,3\n3,4,,4\nGrand Total,4,3,7\n",
+        "to\\from,1,3\n1,0,4\n3,3,0\n",
+        '"1","3"\n"1",0,3\n"3",4,0\n',  # R's write.table
+        ",3,1\n1,3,0\n2,0,0\n3,0,4\n",
+        "1,3,3\n3,1,4\n",
+    ],
+)
+def test_pivot_tables_as_tools_write_them(trips, file):
+    problem = pj.read(DEMAND / "net.csv", demand=file("trips.csv", trips))
+    assert sorted(problem.b.T.tolist()) == [[-4, 0, 4], [3, 0, -3]]
+
+
+@pytest.mark.parametrize(("name", "line"), [("cell-lost", 2), ("cut-short", 4)])
+def test_a_short_row_of_a_matrix_is_refused_by_its_line(name, line):
+    with pytest.raises(ValueError, match=f"line {line}: this row has . entries"):
+        pj.read(DEMAND / "net.csv", demand=DEMAND / f"{name}.csv")
+
+
+def test_gmns_zones_go_through_the_node_table(file):
+    folder = DEMAND / "gmns"
+    assert total(folder / "link.csv", folder / "demand.csv") == pytest.approx(55)
+    links, trips = (file(name, (folder / name).read_text()) for name in ("link.csv", "demand.csv"))
+    with pytest.raises(ValueError, match="--zones"):
+        pj.read(links, demand=trips)
+    assert total(links, trips, zones=folder / "node.csv") == pytest.approx(55)
+    with pytest.raises(ValueError, match="line 2: the zone 2 has 2 nodes"):
+        pj.read(links, demand=trips, zones=file("z.csv", "node_id,zone_id\n1,1\n2,2\n3,2\n"))
+    with pytest.raises(ValueError, match="may be nodes, or the zones"):
+        pj.read(folder / "link.csv", demand=file("t.csv", "origin,destination,trips\n1,2,5\n"))
+    assert total(
+        folder / "link.csv", file("t.csv", "o_node_id,d_node_id,volume\n1,2,5\n")
+    ) == pytest.approx(5)
