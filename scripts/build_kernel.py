@@ -43,6 +43,7 @@ def _compile(folder: Path, flags: str, *arguments: str) -> None:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         errors = [line for line in done.stderr.splitlines() if "error" in line]
+        (folder / "build.log").write_text(done.stderr, encoding="utf-8")
         raise BuildError(f"{compiler[0]} failed at install time: {(errors or [done.stderr])[0]}")
 
 
@@ -74,7 +75,7 @@ def _build_library(folder: Path, name: str, flags: str, headers: Path) -> None:
 def build(root: Path) -> list[Path]:
     """Compile one library for each instruction set. Returns the build's record, and the files."""
     folder, record = root / KERNEL, {"jaxlib": "", "failure": ""}
-    for stale in folder.glob("lib*.so"):
+    for stale in [*folder.glob("lib*.so"), *folder.glob("build.log")]:
         stale.unlink()
     try:
         jaxlib = importlib.util.find_spec("jaxlib")

@@ -17,7 +17,10 @@ import physarum_jax as pj
 from physarum_jax.kernel import library
 
 CASES = Path(__file__).parent / "cases"
-needs_kernel = pytest.mark.skipif(bool(library().obstacle), reason="the kernel is not built")
+# In CI these tests run, and so fail, if the kernel is missing.
+needs_kernel = pytest.mark.skipif(
+    bool(library().obstacle) and not os.environ.get("CI"), reason="the kernel is not built"
+)
 
 
 def standard(n, m, batch=(), seed=0, log_spread=1.0):
