@@ -25,6 +25,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
+                    memory_limit=1 / workers,  # by default it would be one core's share
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
