@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..precision import dtype, is_traced
+from ..precision import dtype
+from . import jaxprs
+from .capture import Program, capture
 
 
 class UserFunction(eqx.Module):
@@ -24,8 +26,8 @@ class UserFunction(eqx.Module):
         return cls(*eqx.partition(function, eqx.is_array))
 
     def __call__(self, *arguments: Array) -> Float[Array, "..."]:
-        if isinstance(self.rest, _Closure):
-            out = jax.core.eval_jaxpr(self.rest.jaxpr, self.arrays, *arguments)[0]
+        if isinstance(self.rest, Program):
+            out = self.rest(self.arrays, *arguments)
         else:
             out = eqx.combine(self.arrays, self.rest)(*arguments)
         return jnp.asarray(out, dtype())
@@ -34,7 +36,7 @@ class UserFunction(eqx.Module):
         return self.reads is None or self.reads[argument]
 
     def inspected(self, shapes: list[tuple[int, ...]], name: str) -> "UserFunction":
-        """Check the result's shape, note which arguments are read, and hoist captured tracers."""
+        """The function as it is now, with its shape checked and a note of the arguments it reads."""
         examples = [jax.ShapeDtypeStruct(shape, dtype()) for shape in shapes]
         try:
             traced = jax.make_jaxpr(lambda *arguments: self(*arguments))(*examples)
@@ -49,20 +51,36 @@ class UserFunction(eqx.Module):
                 f"one instance, and must return a number or shape {shapes[-1]}."
             )
         jaxpr = traced.jaxpr
-        read = {id(var) for eqn in jaxpr.eqns for var in eqn.invars} | set(map(id, jaxpr.outvars))
-        reads = tuple(id(var) in read for var in jaxpr.invars)
-        own = set(map(id, jax.tree.leaves(self.arrays)))
-        if is_traced([const for const in traced.consts if id(const) not in own]):
-            arrays = [
-                c if is_traced(c) or isinstance(c, Array) else np.asarray(c) for c in traced.consts
-            ]
-            return UserFunction(arrays, _Closure(jaxpr), reads)
-        return UserFunction(self.arrays, self.rest, reads)
+        read = set(jaxprs.variables([*jaxpr.outvars, *(v for e in jaxpr.eqns for v in e.invars)]))
+        program, numbers = capture(traced)
+        return UserFunction(numbers, program, tuple(v in read for v in jaxpr.invars))
 
 
-class _Closure:
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
+def _nodes(tree: Any) -> list[eqx.Module]:
+    """The modules that a dynamics is made of, itself included."""
+    inside = jax.tree.leaves(tree, is_leaf=lambda n: n is not tree and isinstance(n, eqx.Module))
+    below = [n for n in inside if isinstance(n, eqx.Module) and not isinstance(tree, UserFunction)]
+    return [tree, *(node for child in below for node in _nodes(child))]
+
+
+def has_subclass(dynamics: Any) -> bool:
+    """Whether a dynamics, or its schedule or response, is of a class that the user wrote."""
+    return any(not type(node).__module__.startswith(__package__) for node in _nodes(dynamics))
+
+
+def is_users(dynamics: Any) -> bool:
+    """Whether a law holds code of the user's, about which nothing is known beforehand."""
+    return has_subclass(dynamics) or any(isinstance(n, UserFunction) for n in _nodes(dynamics))
+
+
+def functions_read_time(dynamics: Any) -> bool:
+    functions = [node for node in _nodes(dynamics) if isinstance(node, UserFunction)]
+    return any(f.reads is None or (len(f.reads) > 1 and f.reads[0]) for f in functions)
+
+
+def finite_or_zero(slope: Array) -> Array:
+    """A law may have no derivative at a point, as √t has none at 0. A step does without it there."""
+    return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
 class Restricted(eqx.Module):
