@@ -57,7 +57,8 @@ def _faults(A: Matrix, b: np.ndarray) -> list[tuple[int, np.ndarray, np.ndarray]
         return []
     least = 1e-10 if precision.dtype() == np.float64 else 1e-6
     with np.errstate(invalid="ignore"):
-        off = least * np.abs(b).sum(axis=1, keepdims=True) < np.abs(sums @ b.T).T
+        noise = 100 * np.finfo(precision.dtype()).eps * np.abs(b).sum(axis=1)
+        off = (least * (abs(sums) @ np.abs(b).T) + noise < np.abs(sums @ b.T)).T
     parts = [(member, slice(*sums.indptr[part : part + 2])) for member, part in np.argwhere(off)]
     return [(member, sums.indices[span], sums.data[span]) for member, span in parts]
 
