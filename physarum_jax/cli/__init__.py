@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -60,6 +61,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"{error} See --help.")
     except (ValueError, ImportError, OSError) as error:
         say(error)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not (
+            isinstance(error, MemoryError) or re.search("RESOURCE_EXH|Out of memory", str(error))
+        ):
+            raise
+        say(
+            f"there is not enough memory for this ({error}). Try a smaller problem or --shard-size."
+        )
     except KeyboardInterrupt:
         say("interrupted.")
         return 130

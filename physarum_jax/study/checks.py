@@ -2,10 +2,20 @@
 
 import difflib
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pydantic
+
+MOST_SETTINGS = 100_000
+
+
+def few_enough(settings: int) -> None:
+    if settings > MOST_SETTINGS:
+        raise ValueError(
+            f"The sweep has {settings:,} settings, but the limit is {MOST_SETTINGS:,}."
+        )
 
 
 def nearest(word: Any, valid: Iterable[str]) -> str:
@@ -42,10 +52,11 @@ def expand(
     for key, values in axes.items():
         if not values:
             raise ValueError(f"{table}.{key} is an empty list. A sweep needs at least one value.")
-    settings: list[dict[str, Any]] = []
-    for chosen in itertools.product(*axes.values()):
-        if (setting := resolve(dict(zip(axes, chosen, strict=True)))) not in settings:
-            settings.append(setting)
+    few_enough(math.prod(map(len, axes.values())))
+    every = (
+        resolve(dict(zip(axes, one, strict=True))) for one in itertools.product(*axes.values())
+    )
+    settings = list({repr(sorted(setting.items())): setting for setting in every}.values())
     used = {key for setting in settings for key in setting}
     for key in given:
         if key not in used:

@@ -79,7 +79,9 @@ class Study:
         all_dynamics = dynamics.settings_of(tables[1])
         with jax.enable_x64(self.x64):
             limits.checked_gap(self.gaps, "gaps", vector=True)
-            sources = [(p, self._source(p)) for p in problems.settings_of(tables[0])]
+            all_problems = problems.settings_of(tables[0])
+            checks.few_enough(len(all_problems) * len(all_dynamics))
+            sources = [(p, self._source(p)) for p in all_problems]
         self.settings = [Setting(p, d, source) for p, source in sources for d in all_dynamics]
         for name in tables[0]:
             if name in self.swept and (name in COLUMNS or any(name in d for d in all_dynamics)):
@@ -170,3 +172,5 @@ def load(path: str | os.PathLike[str]) -> Study:
         return Study(**keys)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path.name}: its lists or tables are nested too deeply.") from None

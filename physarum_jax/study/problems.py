@@ -6,6 +6,7 @@ import hashlib
 import importlib
 import inspect
 import json
+import math
 import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -19,6 +20,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from pydantic import Field
 
 from .. import formats
+from ..dynamics import jaxprs
+from ..formats.text import LIMITS
 from ..problems import random
 from ..problems.problem import Problem
 from . import checks
@@ -30,7 +33,7 @@ FAMILIES = {
 }
 KINDS = ("family", "file", "function")
 _FILE_KEYS = {field.name for field in dataclasses.fields(formats.Options)} | {"format"}
-_PATH_KEYS = ("file", "supply", "demand", "coordinates")
+_PATH_KEYS = ("file", "supply", "demand", "zones", "coordinates")
 
 
 def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -153,7 +156,10 @@ def keys_of(stream: Array, purpose: int, indices: Int[Array, " k"]) -> PRNGKeyAr
 
 
 @eqx.filter_jit
-def _draw(function: Callable, parameters: dict, stream: Any, indices: Any) -> Problem:
+def _draw(
+    function: Callable, digest: bytes, parameters: dict, stream: Any, indices: Any
+) -> Problem:
+    """The digest makes `jit` notice that a variable which the function reads has changed."""
     return jax.vmap(lambda key: function(key, **parameters))(keys_of(stream, 0, indices))
 
 
@@ -167,6 +173,25 @@ def _with_commodities(problem: Problem, k: int, stream: Any, indices: Any) -> Pr
     return Problem(problem.A, B, problem.c, commodities=True)
 
 
+def _refuse_above(what: str, count: int) -> None:
+    if count > LIMITS[what]:
+        raise ValueError(f"one instance has {count:,} {what}, but the limit is {LIMITS[what]:,}.")
+
+
+def _check_size(setting: Mapping[str, Any]) -> None:
+    """Before a family lays out anything on the host."""
+    size = {
+        name: max(v, 0) for name, v in setting.items() if type(v) is int and "family" in setting
+    }
+    cells = size.get("rows", 0) * size.get("columns", 0)
+    nodes = cells + sum(size.get(name, 0) for name in ("n", "nodes", "suppliers", "customers"))
+    edges = 2 * cells + size.get("m", 0) + size.get("nodes", 0) * size.get("neighbours", 0)
+    edges += size.get("suppliers", 0) * size.get("customers", 0)
+    _refuse_above("nodes", nodes)
+    _refuse_above("edges", edges)
+    _refuse_above("entries", edges * (2 if setting.get("family") == "grid" else nodes))
+
+
 @dataclasses.dataclass
 class Source:
     """Draws a problem setting's instances. Workers get a copy, and so need no files."""
@@ -176,7 +201,9 @@ class Source:
     function: Callable[..., Problem] | None = None
     parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     traceable: bool = True
+    digest: bytes = b""  # of the function's program
     shape: tuple[int, int] = (0, 0)
+    entries: int = 1  # that one instance stores
     directed: bool = False
     commodities: int | None = None  # to draw in place of each instance's own supply
 
@@ -195,13 +222,18 @@ class Source:
         if "file" in setting:
             sample = source.fixed = jax.device_get(formats.read(setting["file"], **values))
         else:
+            _check_size(setting)
             # Real numbers become arrays, so that a sweep over them compiles once.
             source.function = function = function_of(setting)
             source.parameters = {
                 k: np.array(v) if type(v) is float else v for k, v in values.items()
             }
             try:
-                sample = eqx.filter_eval_shape(function, jax.random.key(0), **source.parameters)
+                program, shapes, rest = eqx.filter_make_jaxpr(
+                    lambda key, parameters: function(key, **parameters)
+                )(jax.random.key(0), source.parameters)
+                sample = eqx.combine(shapes, rest)
+                source.digest = b"" if "family" in setting else jaxprs.digest(program)
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError):
                 source.traceable, source.parameters = False, values
                 sample = function(jax.random.key(0), **values)
@@ -213,6 +245,9 @@ class Source:
             raise ValueError("The problem has zero costs, for which the dynamics is not defined.")
         if source.commodities and sample.directed:
             raise ValueError("Commodities share two-way edges only. Set directed = false.")
+        stored = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(sample))
+        source.entries = stored + (sample.n + sample.m) * (source.commodities or 0)
+        _refuse_above("entries", source.entries)
         source.shape, source.directed = (sample.n, sample.m), sample.directed
         return source
 
@@ -227,7 +262,7 @@ class Source:
             assert self.fixed is not None
             return self.fixed
         if self.traceable:
-            return _draw(self.function, self.parameters, self.stream, indices)
+            return _draw(self.function, self.digest, self.parameters, self.stream, indices)
         keys = keys_of(jnp.asarray(self.stream), 0, jnp.asarray(indices))
         drawn = [self.function(key, **self.parameters) for key in keys]
         if any(

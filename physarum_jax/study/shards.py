@@ -16,6 +16,7 @@ from . import floored
 from .definition import Setting, Study
 
 _ENTRIES = 2**22  # of A in one shard: 32 MB, and a few seconds of work
+_MOST_ENTRIES = 2**27  # that a shard of large instances stores
 _LARGEST = 2**15
 _STATUS_LABELS = pl.Series([status.label for status in Status])
 
@@ -61,7 +62,8 @@ class Job(NamedTuple):
     def run(self, shard: Shard) -> Done:
         began, count, gaps = time.perf_counter(), shard.count, len(self.gaps)
         # Padded to a few sizes, so that the odd shard at the end seldom compiles anew.
-        grain = max(2 ** (count.bit_length() - 4), 8)
+        n, m = self.settings[shard.setting].source.shape
+        grain = max(2 ** (count.bit_length() - 4), 8 if n * m < _ENTRIES else 1)
         indices = np.minimum(shard.start + np.arange(-(-count // grain) * grain), shard.stop - 1)
         with jax.enable_x64(self.x64):
             problem, dynamics = self.settings[shard.setting].draw(indices)
@@ -105,7 +107,8 @@ def missing(study: Study, done: Sequence[Shard], size: int | None, workers: int)
         (n, m), each = setting.source.shape, setting.problem.get("commodities", 1)
         # Enough shards to keep every worker busy and the progress bar moving.
         even = max(study.instances * len(study.settings) // (8 * workers), 1024)
-        most = min(max(_ENTRIES // ((n + 1) * m * each), 16), _LARGEST, even)
+        fewest = min(max(_MOST_ENTRIES // setting.source.entries, 1), 16)
+        most = min(max(_ENTRIES // ((n + 1) * m * each), fewest), _LARGEST, even)
         step, start = size or 2 ** (most.bit_length() - 1), 0
         for shard in [*covered.get(index, []), Shard(index, study.instances, study.instances)]:
             for first in range(start, shard.start, step):
