@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..dynamics import Dynamics, responses, schedules
 from ..dynamics.nonlinear import Nonlinear
+from ..dynamics.snapshot import Snapshot
 from ..dynamics.user_functions import Restricted, UserFunction
 from ..problems.sparse import Matrix, SparseMatrix
 
@@ -24,12 +25,15 @@ class Member(eqx.Module):
     x0: Float[Array, "*batch m"] | None
     gaps: Float[Array, "*batch gaps"]  # to meet, widest first
     save_times: Float[Array, "*batch saves"]
+    stops: Float[Array, "*batch stops"]  # further times that steps land on, in order
     tolerance: Float[Array, "*batch"]
     floor: Float[Array, "*batch"]  # for `solve`, relative to the scale of the flow
     end: Float[Array, "*batch"]
+    dtmax: Float[Array, "*batch"]
     admissible: Float[Array, "*batch"]  # 0 where the host already knows that there is no path
     directed: bool = eqx.field(static=True)
     commodities: bool = eqx.field(static=True, default=False)
+    snapshot: Snapshot | None = eqx.field(static=True, default=None)
 
     @property
     def m(self) -> int:
@@ -45,7 +49,7 @@ class Member(eqx.Module):
         """For each leaf, how many trailing axes belong to one instance."""
         ranks = [1 if isinstance(self.A, SparseMatrix) else 2, 1 + self.commodities, 1]
         ranks += [len(axes) for _, axes, _ in parameters(self.dynamics)]
-        return ranks + [1] * (self.x0 is not None) + [1, 1, 0, 0, 0, 0]
+        return ranks + [1] * (self.x0 is not None) + [1, 1, 1, 0, 0, 0, 0, 0]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -63,6 +67,15 @@ def parameters(node: Any, name: str = "", axes: str = "m") -> list[tuple[str, st
         return [(name, "k" * leaf.ndim, leaf) for leaf in jax.tree.leaves(node)]
     return [(name, axes[len(axes) - leaf.ndim :] if leaf.ndim < len(axes) else axes, leaf)
             for leaf in jax.tree.leaves(node)]  # fmt: skip
+
+
+def one_instance(dynamics: Dynamics) -> Dynamics:
+    """With the shape and type that each array has for one instance, in place of its values."""
+    shapes = [
+        jax.ShapeDtypeStruct(array.shape[array.ndim - len(axes) :], array.dtype)
+        for _, axes, array in parameters(dynamics)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(dynamics), shapes)
 
 
 def on_edges(dynamics: Dynamics, kept: np.ndarray, m: int) -> Dynamics:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
+from ..batching.meshes import on_any_mesh
 from ..dynamics import Dynamics
 from ..energy.certificate import is_convex
 from ..energy.choice import narrowed
@@ -23,8 +24,11 @@ from ..results import ConvergenceTimes
 from ..status import Status
 from . import limits
 from .gathering import gather, refuse_zero_costs
+from .lookout import with_stops
+from .solve import may_be_feasible
 
 
+@on_any_mesh
 def convergence_time(
     problem: Problem,
     dynamics: Dynamics | None,
@@ -32,6 +36,7 @@ def convergence_time(
     *,
     x0: Any = None,
     tol: Any = None,
+    dtmax: Any = None,
     max_steps: int = 100_000,
     max_time: Any = limits.MAX_TIME,
     solver: Any = None,
@@ -51,6 +56,7 @@ def convergence_time(
         x0: Shape (..., m), by default ones.
         tol: The error allowed in each step of ln x: at first 1e-5, or 2e-5 on a network, and
             falling with the gap.
+        dtmax: The longest step. Set it below the width of any narrow pulse in a law of your own.
         max_steps: The most steps that one member may try.
         max_time: The time at which to give up.
         solver: Any diffrax solver, in place of the Rosenbrock method.
@@ -67,12 +73,19 @@ def convergence_time(
         gaps=gaps[order],
         tolerance=limits.checked_tolerance(10 * precision.current().tol if tol is None else tol),
         end=limits.checked_max_time(max_time),
+        dtmax=limits.checked_dtmax(dtmax),
     )
     if tol is None:
         # Only networks keep their accuracy at this: elsewhere the gap more often dips briefly.
         member = with_fields(member, tolerance=_loosened_on_networks(member.tolerance, member.A))
     max_steps = limits.checked_max_steps(max_steps)
-    member, plan = make_plan(member, Goal.CROSS, solver, linear_solver, max_steps, backend)
+    member, plan = make_plan(
+        with_stops(member), Goal.CROSS, solver, linear_solver, max_steps, backend
+    )
+    if plan.uneven and member.directed:
+        member = with_fields(
+            member, admissible=member.admissible * may_be_feasible(member, backend)
+        )
     (rows, *summary), fell_back = dispatch.run(plan, member, _tabulated)
     if is_traced(member):
         from ..sensitivity.crossing import differentiable

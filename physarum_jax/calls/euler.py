@@ -13,17 +13,23 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
+from ..batching.meshes import on_any_mesh
 from ..dynamics import Dynamics
 from ..dynamics.schedules import positive
 from ..energy.certificate import is_convex
 from ..energy.choice import Method, choose_method, with_fallback
+from ..energy.parts import may_have_parts
 from ..energy.system import State, System
+from ..engine import own_scales
+from ..engine.platforms import on_each_device
+from ..integrate.plan import Goal, Plan
 from ..precision import is_traced
 from ..problems.problem import Problem, broadcast_batches
 from ..sensitivity.attach import Mode, Rule, attach
 from ..status import RUNNING, Status
 from . import limits
 from .gathering import gather, in_callers_capacities, refuse_zero_costs
+from .solve import may_be_feasible
 
 
 class Iterates(eqx.Module):
@@ -48,6 +54,7 @@ class Iterates(eqx.Module):
     max_lyapunov_rise: Float[Array, "*batch"]
 
 
+@on_any_mesh
 def euler(
     problem: Problem,
     dynamics: Dynamics | None,
@@ -81,10 +88,18 @@ def euler(
     step = jnp.broadcast_to(step, broadcast_batches(batches))
     member = with_fields(member, end=jnp.broadcast_to(member.end, step.shape))
     member, method = choose_method(member, linear_solver)
+    if member.directed and may_have_parts(member.A):
+        member = with_fields(member, admissible=member.admissible * may_be_feasible(member, "auto"))
     still = jax.lax.stop_gradient((member, step))
-    iterates, _ = with_fallback(
-        method, still[0], lambda how, some: _iterate_batch(how, some, still[1], max_steps)
-    )
+    plan = Plan(None, Goal.TRACE, method, max_steps, False, may_have_parts(member.A))
+
+    def iterated(member: Member, step: Array) -> Iterates:
+        member = eqx.filter_jit(own_scales.prepared)(plan, member)[0]
+        return with_fallback(
+            method, member, lambda how, some: _iterate_batch(how, some, step, max_steps)
+        )[0]
+
+    iterates = on_each_device(iterated, *still)
     if is_traced((member, step)):
         iterates = _differentiable(method.safest(), member, step, max_steps, iterates)
     return in_callers_capacities(iterates, decay)

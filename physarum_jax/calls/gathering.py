@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import precision
-from ..batching.inputs import Member, parameters
+from ..batching.inputs import Member, one_instance, parameters
 from ..dynamics import Dynamics, MinimumRisk, NonUniform, Refined, Uniform, responses, schedules
 from ..dynamics.nonlinear import Nonlinear
-from ..dynamics.user_functions import UserFunction
+from ..dynamics.snapshot import snapshot_of
+from ..dynamics.user_functions import UserFunction, has_subclass
 from ..precision import as_real, is_traced, refuse_where
 from ..problems.problem import Problem, broadcast_batches
 from ..problems.reachability import supplies_connect
@@ -75,6 +76,7 @@ def gather(
     save_times: Any = (),
     tolerance: Any = 0.0,
     end: Any = np.inf,
+    dtmax: Any = np.inf,
     x_name: str = "x0",
 ) -> tuple[Member, Array | None]:
     """Check a call's inputs.
@@ -110,12 +112,11 @@ def gather(
         dynamics, c = NonUniform(schedules.Constant(decay)), c * decay
         x0 = None if x0 is None else x0 * decay
     settings = {"gaps": gaps, "save_times": save_times, "tolerance": tolerance, "end": end}
-    settings |= {"floor": 0.0, "admissible": _admissible(problem)}
+    settings |= {"stops": (), "dtmax": dtmax, "floor": 0.0, "admissible": _admissible(problem)}
     arrays = {name: as_real(value, name) for name, value in settings.items()}
-    member = Member(
-        A, b, c, dynamics, x0, directed=problem.directed, commodities=is_shared(problem), **arrays
-    )
-    return member, decay
+    snapshot = snapshot_of(one_instance(dynamics), problem.m) if has_subclass(dynamics) else None
+    kind = {"directed": problem.directed, "commodities": is_shared(problem), "snapshot": snapshot}
+    return Member(A, b, c, dynamics, x0, **arrays, **kind), decay  # type: ignore[arg-type]
 
 
 def in_callers_capacities(result: Result, decay: Array | None) -> Result:

@@ -41,6 +41,14 @@ def checked_max_time(max_time: Any) -> Any:
     return at_most(array, 1e30)
 
 
+def checked_dtmax(dtmax: Any) -> Array:
+    array = as_real(np.inf if dtmax is None else dtmax, "dtmax")
+    if array.ndim:
+        raise ValueError(f"dtmax must be one number, but has shape {array.shape}.")
+    refuse_where(array, lambda h: ~(h > 0), "dtmax", "it must be positive")
+    return array
+
+
 def checked_max_steps(max_steps: Any) -> int:
     if not isinstance(max_steps, numbers.Integral) or not 1 <= int(max_steps) < 2**31:
         raise ValueError(

@@ -10,17 +10,21 @@ from jaxtyping import Array, Float
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
+from ..batching.meshes import on_any_mesh, varying_axes
 from ..dynamics import Dynamics
 from ..energy.choice import Kind, Method, choose_method
 from ..energy.shared import scaled_by
 from ..energy.system import System
+from ..engine.platforms import on_each_device
 from ..precision import as_real, refuse_where
 from ..problems.problem import Problem, broadcast_batches
 from ..reductions.commodities import as_given
+from ..sensitivity.attach import Rule, attach
 from ..status import RUNNING
 from .gathering import gather, refuse_zero_costs
 
 
+@on_any_mesh
 def lyapunov(
     problem: Problem, x: Any, dynamics: Dynamics | None = None, *, linear_solver: str = "auto"
 ) -> Float[Array, "*batch"]:
@@ -35,6 +39,7 @@ def lyapunov(
     return _evaluate(problem, dynamics, x, 0.0, linear_solver)[0]
 
 
+@on_any_mesh
 def lyapunov_rate(
     problem: Problem, dynamics: Dynamics, x: Any, t: Any = 0.0, *, linear_solver: str = "auto"
 ) -> Float[Array, "*batch"]:
@@ -42,11 +47,13 @@ def lyapunov_rate(
     return _evaluate(problem, dynamics, x, t, linear_solver)[1]
 
 
+@on_any_mesh
 def flow(problem: Problem, x: Any, *, linear_solver: str = "auto") -> Float[Array, "*batch m"]:
     """The flow q of least energy at capacities x, shape (..., m) or (..., m, k)."""
     return as_given(problem, _evaluate(problem, None, x, 0.0, linear_solver)[2])
 
 
+@on_any_mesh
 def gap(
     problem: Problem,
     x: Any = None,
@@ -105,4 +112,11 @@ def _evaluate_batch(member: Member, method: Method, in_logs: bool) -> tuple[Arra
         values = (*near.lyapunov(member.save_times[0], u), flow, proof.gap)
         return jax.tree.map(lambda v: jnp.where(system.verdict == RUNNING, v, jnp.nan), values)
 
-    return over_batch(one, member)
+    def on_a_device(member: Member) -> tuple[Array, ...]:
+        """Inside `shard_map` the circuits' loops are hidden, and their derivatives attached."""
+        values = on_each_device(one, jax.lax.stop_gradient(member))
+        rules = [Rule(lambda member, *_, k=k: one(member)[k]) for k in range(len(values))]  # type: ignore[misc]
+        pairs = zip(rules, values, strict=True)
+        return tuple(attach(rule, member, None, value, jnp.array(False)) for rule, value in pairs)
+
+    return over_batch(on_a_device if varying_axes(member) else one, member)

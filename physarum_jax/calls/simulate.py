@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
+from ..batching.meshes import on_any_mesh
 from ..dynamics import Dynamics
 from ..energy.choice import as_needed, narrowed
 from ..engine import dispatch
@@ -19,8 +20,10 @@ from ..problems.problem import Problem
 from ..results import Trajectory
 from . import limits
 from .gathering import gather, refuse_zero_costs
+from .lookout import with_stops
 
 
+@on_any_mesh
 def simulate(
     problem: Problem,
     dynamics: Dynamics | None,
@@ -28,6 +31,7 @@ def simulate(
     *,
     x0: Any = None,
     tol: Any = None,
+    dtmax: Any = None,
     max_steps: int = 100_000,
     solver: Any = None,
     linear_solver: str = "auto",
@@ -44,6 +48,7 @@ def simulate(
         ts: Save times, shape (k,), in rising order from 0 or later.
         x0: Shape (..., m), by default ones.
         tol: The error allowed in each step of ln x: by default 1e-6, or 1e-4 in float32.
+        dtmax: The longest step. Set it below the width of any narrow pulse in a law of your own.
         max_steps: The most steps that one member may try.
         solver: Any diffrax solver, in place of the Rosenbrock method.
         linear_solver: "auto", "cholesky", "cg" or "sparse".
@@ -52,13 +57,16 @@ def simulate(
     refuse_zero_costs(problem)
     ts, tol = limits.checked_times(ts), limits.checked_tolerance(tol)
     x0 = np.ones(getattr(problem, "m", 1)) if x0 is None else x0
-    member, decay = gather(problem, dynamics, x0, save_times=ts, tolerance=tol)
+    dtmax = limits.checked_dtmax(dtmax)
+    member, decay = gather(problem, dynamics, x0, save_times=ts, tolerance=tol, dtmax=dtmax)
     if is_traced(ts):  # too late for an error, so times out of order make every member invalid
         rising = jnp.all(jnp.diff(ts, prepend=0) >= 0) & jnp.isfinite(ts[-1])
         start = member.x0 * jnp.where(rising, 1, jnp.nan)  # type: ignore[operator]
         member = with_fields(member, save_times=jnp.where(rising, ts, 0), x0=start)
     max_steps = limits.checked_max_steps(max_steps)
-    member, plan = make_plan(member, Goal.TRACE, solver, linear_solver, max_steps, backend)
+    member, plan = make_plan(
+        with_stops(member), Goal.TRACE, solver, linear_solver, max_steps, backend
+    )
     (x, u, level, rate, status, steps), fell_back = dispatch.run(plan, member, _observed)
     if is_traced(member):
         from ..sensitivity.path import differentiable

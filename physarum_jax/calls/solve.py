@@ -12,12 +12,15 @@ from jaxtyping import Array
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, where_members, with_fields
-from ..dynamics import Dynamics
+from ..batching.meshes import on_any_mesh
+from ..dynamics import Dynamics, Uniform
 from ..dynamics.nonlinear import Nonlinear
 from ..energy.certificate import certify_given, is_convex
 from ..energy.shared import scaled_by
 from ..engine import dispatch
+from ..engine.own_scales import is_uneven
 from ..engine.planning import make_plan
+from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
 from ..precision import is_traced
 from ..problems.problem import Problem
@@ -36,6 +39,7 @@ _MARGIN = 0.8
 _STAGE = 500
 
 
+@on_any_mesh
 def solve(
     problem: Problem,
     dynamics: Dynamics | None = None,
@@ -81,7 +85,7 @@ def solve(
     if not member.is_linear:
         refuse_zero_costs(problem)
     if isinstance(member.dynamics, Nonlinear) and x0 is None:
-        member = with_fields(member, x0=_wide_start(member))
+        member = with_fields(member, x0=on_each_device(_wide_start, jax.lax.stop_gradient(member)))
 
     def integrated(reduced: Member, steps: int) -> Solution:
         return _integrated(reduced, rough, solver, linear_solver, steps, backend)
@@ -115,7 +119,7 @@ def _wide_start(member: Member) -> Array:
         flow = jnp.full_like(member.c, jnp.where((flow > 0) & jnp.isfinite(flow), flow, 1))
         return flow * member.dynamics.resting(jnp.log(flow), jnp.ones_like(flow))  # type: ignore[attr-defined]
 
-    return over_batch(one, jax.lax.stop_gradient(member))
+    return over_batch(one, member)
 
 
 def _stages(reduced: Reduced, max_steps: int) -> list[int]:
@@ -147,6 +151,21 @@ def _integrated(member: Member, rough: bool, *options: Any) -> Solution:
 
         solution = (optimum if member.is_linear else rest).differentiable(plan, member, solution)
     return solution
+
+
+def may_be_feasible(member: Member, backend: str) -> Array:
+    """False where a part of a directed problem has no flow, though it is too small to be noticed.
+
+    The other calls follow the caller's own dynamics, and so cannot rescale the parts as `solve`
+    does.
+    """
+    member = jax.lax.stop_gradient(with_fields(member, dynamics=Uniform(), x0=None, snapshot=None))
+    settings = {"gaps": [1e-3], "stops": (), "tolerance": _TOLERANCE, "end": 1e6, "dtmax": np.inf}
+    member = with_fields(member, **{k: precision.as_real(v, k) for k, v in settings.items()})
+    uneven = on_each_device(is_uneven, member)
+    member = with_fields(member, admissible=member.admissible * uneven)
+    status = _integrated(member, True, None, "auto", 2000, backend).status
+    return ~uneven | (status != Status.INFEASIBLE)
 
 
 def _continued(first: Solution, second: Solution) -> Solution:

@@ -13,7 +13,8 @@ from ..energy.choice import narrowed, platform_of, with_fallback
 from ..integrate.plan import Outcome, Plan
 from ..kernel import call, heed_interrupts
 from ..precision import inside_jit, is_traced
-from .platforms import on_platform
+from . import own_scales
+from .platforms import on_each_device, on_platform
 
 
 def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
@@ -37,12 +38,16 @@ def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
 
 @eqx.filter_jit
 def _run_in_kernel(plan: Plan, member: Member, finish: Callable) -> Any:
-    outcome, fell_back = over_batch(lambda one: call.integrate(plan, one), member)
+    scaled, scales = own_scales.prepared(plan, member)
+    outcome, fell_back = over_batch(lambda one: call.integrate(plan, one), scaled)
+    outcome = own_scales.restored(member, outcome, scales)
     return finish(plan, member, outcome, fell_back=None), fell_back.any()
 
 
 def _run_in_jax(run: Callable, plan: Plan, member: Member, finish: Callable) -> Any:
-    outcome, again = with_fallback(plan.method, member, lambda how, m: run(plan.using(how), m))
+    scaled, scales = eqx.filter_jit(own_scales.prepared)(plan, member)
+    outcome, again = with_fallback(plan.method, scaled, lambda how, m: run(plan.using(how), m))
+    outcome = own_scales.restored(member, outcome, scales)
     fell_back = again.any()
     plan = plan.using(narrowed(plan.method, fell_back))
     return _finish(finish, plan, member, outcome, fell_back), fell_back
@@ -61,5 +66,5 @@ def _run_traced(plan: Plan, member: Member, finish: Callable) -> Any:
         return _run_in_jax(run_traced, plan, member, finish)
 
     if not plan.kernel:
-        return in_jax(member)
+        return on_each_device(in_jax, member)
     return on_platform(lambda member: _run_in_kernel(plan, member, finish), in_jax, member)

@@ -10,6 +10,7 @@ from .. import kernel as cpu_kernel
 from .. import precision
 from ..batching.inputs import Member
 from ..energy.choice import choose_method, platform_of
+from ..energy.parts import may_have_parts
 from ..integrate.plan import Goal, Plan
 from ..precision import is_traced
 from ..problems.sparse import SparseMatrix
@@ -66,11 +67,12 @@ def make_plan(
             if backend == "auto" and platform_of(member) == "cpu":
                 cpu_kernel.report_absence()
         else:
-            law = cpu_kernel.law_of(member.dynamics, member.m, goal)
+            law = cpu_kernel.law_of(member, goal)
             if isinstance(law, str):
                 obstacle = f"the dynamics uses {law}, which it lacks"
                 if backend == "auto" and platform_of(member) == "cpu":
                     report_slow_route(law)
     if obstacle and backend == "kernel":
         raise ValueError(f"The kernel cannot run this: {obstacle}. Use backend='auto'.")
-    return member, Plan(solver, goal, method, max_steps, backend != "jax" and not obstacle)
+    in_kernel = backend != "jax" and not obstacle
+    return member, Plan(solver, goal, method, max_steps, in_kernel, may_have_parts(member.A))

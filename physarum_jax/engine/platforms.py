@@ -1,7 +1,8 @@
 """One computation with two programs: the kernel's for a CPU, and pure JAX's for any other device.
 
 `lax.platform_dependent` would trace both, and tracing diffrax takes seconds. This primitive traces
-only the one that is lowered. It has no derivative.
+only the one that is lowered. It has no derivative. Inside `shard_map` it also hides from the
+programs which values differ between devices, so that their loops need not declare that.
 """
 
 import dataclasses
@@ -12,6 +13,8 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
+
+from ..batching import meshes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +27,9 @@ class _Programs:
 def on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arguments: Any) -> Any:
     """Both take the arguments, which are trees of arrays, and close over no traced value."""
     leaves, structure = jax.tree.flatten(arguments)
-    results, tree = jax.tree.flatten(jax.eval_shape(cpu, *arguments))
+    results, tree = jax.tree.flatten(
+        jax.eval_shape(cpu, *jax.tree.map(meshes.plain_type, arguments))
+    )
 
     def flat(function: Callable[..., Any]) -> Callable[..., list[Array]]:
         def program(*leaves: Array) -> list[Array]:
@@ -34,8 +39,16 @@ def on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arguments: 
         return program
 
     return jax.tree.unflatten(
-        tree, _primitive.bind(*leaves, programs=_Programs(flat(cpu), flat(other), results))
+        tree,
+        _primitive.bind(*meshes.alike(leaves), programs=_Programs(flat(cpu), flat(other), results)),
     )
+
+
+def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, in a form that `shard_map` takes whatever loops it holds."""
+    if not meshes.varying_axes(arguments):
+        return function(*arguments)
+    return on_platform(function, function, *arguments)
 
 
 def _batch(arrays: Sequence[Array], axes: Sequence[int | None], programs: _Programs) -> tuple:
@@ -51,10 +64,10 @@ _primitive.def_impl(
     lambda *arrays, programs: jax.jit(lambda *a: _primitive.bind(*a, programs=programs))(*arrays)
 )
 _primitive.def_abstract_eval(
-    lambda *_, programs: [jax.core.ShapedArray(one.shape, one.dtype) for one in programs.results]
+    lambda *types, programs: [meshes.result_type(r.shape, r.dtype, types) for r in programs.results]
 )
-mlir.register_lowering(_primitive, mlir.lower_fun(lambda *a, programs: programs.other(*a)))
+mlir.register_lowering(_primitive, meshes.lowering(lambda *a, programs: programs.other(*a)))
 mlir.register_lowering(
-    _primitive, mlir.lower_fun(lambda *a, programs: programs.cpu(*a)), platform="cpu"
+    _primitive, meshes.lowering(lambda *a, programs: programs.cpu(*a)), platform="cpu"
 )
 batching.primitive_batchers[_primitive] = _batch

@@ -49,6 +49,7 @@ class Controller(NamedTuple):
         tolerance: The error allowed in one step.
         breaks: Times at which the vector field jumps.
         stops: Further times to land on. The last is the end.
+        dtmax: The longest step.
         gaps: Gaps whose crossings no step may skip.
         checked: Whether to stop before a state that the circuit cannot resolve.
     """
@@ -57,6 +58,7 @@ class Controller(NamedTuple):
     tolerance: Scalar
     breaks: Float[Array, " breaks"]
     stops: Float[Array, " stops"]
+    dtmax: Scalar
     gaps: Float[Array, " gaps"]
     checked: bool = True
 
@@ -70,7 +72,8 @@ class Controller(NamedTuple):
         """Where a step of about h ends."""
         stops = jnp.concatenate([self._breaks()[1], self.stops])
         stop = stops[jnp.argmin(jnp.where(stops > t, stops, jnp.inf)) if len(stops) > 1 else 0]
-        return jnp.where((stop > t) & (t + 1.01 * h >= stop), stop, t + h)
+        reach, h = (jnp.minimum(length, self.dtmax) for length in (1.01 * h, h))
+        return jnp.where((stop > t) & (t + reach >= stop), stop, t + h)
 
     def onward(self, t: Scalar) -> tuple[Scalar, Any]:
         """Where the step after one that ended at t begins, and whether that is beyond a break."""

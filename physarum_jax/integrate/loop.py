@@ -72,8 +72,9 @@ def advance(plan: Plan, member: Member, system: System, before: Progress) -> Pro
     followed = system.dynamics
     if plan.averaged:
         followed = followed.averaged(before.course.t, before.course.pace.h)
+    stops = jnp.append(member.stops, member.end)
     controller = Controller(
-        plan, member.tolerance, followed.breaks(), member.end[None], member.gaps
+        plan, member.tolerance, followed.breaks(), stops, member.dtmax, member.gaps
     )
 
     def step(state: tuple[Course, Watch]) -> tuple[tuple[Course, Watch], None]:

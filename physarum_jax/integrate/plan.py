@@ -23,6 +23,7 @@ class Plan(eqx.Module):
     method: Method = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     kernel: bool = eqx.field(static=True)  # whether a CPU would run this in the kernel
+    uneven: bool = eqx.field(static=True, default=False)  # whether A may have independent parts
 
     @property
     def carried(self) -> bool:

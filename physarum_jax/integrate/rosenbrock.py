@@ -11,7 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from .. import precision
+from ..dynamics.switches import Switches
+from ..dynamics.user_functions import finite_or_zero, is_users
 from ..energy.system import Edges, State, System
+from . import jumps
 from .tableau import RODAS4, Tableau, padded
 
 
@@ -74,10 +77,15 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             )
 
         stress = stress_of(start.slope)
-        first, drift, gain, rest = linearized(system, t0, start.u, stress, method.gamma * h)
+        base, mends = (t0, start.u), self.for_derivatives and is_users(system.dynamics)
+        if mends:
+            base = _off_any_cusp(system, *base, stress, h)
+        first, drift, gain, rest = linearized(system, *base, stress, method.gamma * h)
         invert = system.implicit(start, gain, rest)
         if system.dynamics.reads_other_edges:
-            invert = _corrected(invert, lambda u: system.rate(t0, u, stress), y0, method.gamma * h)
+            invert = _corrected(
+                invert, lambda u: system.rate(base[0], u, stress), base[1], method.gamma * h
+            )
 
         stages = len(method.nodes)
         points = padded((*method.a[1:], method.weights), stages)
@@ -104,6 +112,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         if self.for_derivatives and single and not system.directed:
             y1, end, cost = _turning(system, t1, h, y1, start, end)
             error = jnp.abs(error) + cost
+        if mends and (switches := Switches(system.dynamics, len(y0))):
+            term, cost = jumps.across(switches, system, t0, t1, start, end)
+            y1, error = y1 + term, jnp.abs(error) + cost
+            end = system.state(y1)
         return (
             y1,
             error,
@@ -129,9 +141,21 @@ def linearized(
     ones, dynamics = jnp.ones_like(stress), system.dynamics
     rate, drift = jax.jvp(lambda t: system.rate(t, u, stress), (t,), (jnp.ones_like(t),))
     gain = jax.jvp(lambda stress: system.rate(t, u, stress), (stress,), (ones,))[1]
+    feedback = jnp.zeros_like(u)
     if dynamics.depends_on_state and not dynamics.reads_other_edges:
-        ones -= scale * jax.jvp(lambda u: system.rate(t, u, stress), (u,), (ones,))[1]
-    return rate, drift, scale * gain, ones
+        feedback = jax.jvp(lambda u: system.rate(t, u, stress), (u,), (ones,))[1]
+    if is_users(dynamics):
+        drift, gain, feedback = map(finite_or_zero, (drift, gain, feedback))
+    return rate, drift, scale * gain, 1 - scale * feedback
+
+
+def _off_any_cusp(system: System, t: Scalar, u: Edges, stress: Edges, h: Scalar) -> tuple:
+    """The same point, or one just beside it if the law has no derivative there."""
+    known, *point = jax.lax.stop_gradient((system, t, u, stress))
+    along = jnp.ones_like(t), jnp.linspace(1, 2, len(u), dtype=u.dtype), jnp.zeros_like(stress)
+    cusp = ~jnp.isfinite(jax.jvp(known.rate, point, list(along))[1]).all()
+    nudge = cusp * jnp.finfo(u.dtype).eps ** 0.5
+    return t + nudge * jax.lax.stop_gradient(h), u + nudge * along[1]
 
 
 def _corrected(invert: Callable, rate: Callable, u: Edges, scale: Scalar) -> Callable:
@@ -140,7 +164,7 @@ def _corrected(invert: Callable, rate: Callable, u: Edges, scale: Scalar) -> Cal
 
     def corrected(v: Edges) -> Edges:
         def again(_: Any, k: Edges) -> Edges:
-            return invert(v + scale * jax.jvp(rate, (u,), (k,))[1])
+            return invert(v + scale * finite_or_zero(jax.jvp(rate, (u,), (k,))[1]))
 
         return jax.lax.fori_loop(0, passes, again, jnp.zeros_like(v))
 

@@ -32,9 +32,10 @@ def trace(plan: Plan, member: Member, loop: Loop | None = None) -> Outcome:
     solver = Rosenbrock(for_derivatives=True) if landing else solver_of(plan, member.tolerance)
     start, status = set_out(plan, solver, system, member, checked=not landing)
     ts = jnp.where(status == RUNNING, member.save_times, 0)
-    stops, limit = ts if landing else ts[-1:], plan.max_steps + landing * len(ts)
-    breaks = system.dynamics.breaks()
-    controller = Controller(plan, member.tolerance, breaks, stops, ts[:0], not landing)
+    stops = jnp.append(jax.lax.stop_gradient(member.stops), ts if landing else ts[-1])
+    breaks, limit = system.dynamics.breaks(), plan.max_steps + landing * len(ts)
+    dtmax = jax.lax.stop_gradient(member.dtmax)
+    controller = Controller(plan, member.tolerance, breaks, stops, dtmax, ts[:0], not landing)
 
     def running(course: Course) -> Bool[Array, ""]:
         return (course.t < ts[-1]) & (course.pace.tried < limit) & ~course.pace.stuck(course.t)
@@ -76,11 +77,14 @@ def trace(plan: Plan, member: Member, loop: Loop | None = None) -> Outcome:
             checkpoints=_CHECKPOINTS,
         )
         path = rows[jax.lax.cummax(jnp.where(written[:-1], jnp.arange(len(ts)), 0))]
+    u_at_end = course.u
     system, (t, u, pace, *_) = jax.lax.stop_gradient((system, course))
     stuck = why_stuck(system, t, system.state(u), pace)
     ended = jnp.where(pace.tried < limit, stuck, Status.MAX_STEPS)
     path = jnp.where((ts <= 0)[:, None], start.u, path)
     path = jnp.where(((ts <= t) & (status == RUNNING))[:, None], path, jnp.nan)
+    if landing:  # if this pass stops short, its derivative must not pass for a zero
+        path += jnp.where(ts <= t, 0, jnp.nan)[:, None] * u_at_end
     status = jnp.where(status == RUNNING, jnp.where(t >= ts[-1], Status.SUCCESS, ended), status)
     return Outcome(t, pace.tried, status.astype(jnp.int32), jnp.zeros_like(t), Path(path))
 

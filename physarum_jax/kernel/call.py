@@ -37,7 +37,7 @@ def _described(method: Tableau, prefix: str) -> dict[str, Any]:
 
 def _settings(plan: Plan, member: Member, adjoint: bool) -> dict[str, Any]:
     n, m = member.A.shape
-    law = law_of(member.dynamics, member.m, plan.goal, adjoint)
+    law = law_of(member, plan.goal, adjoint)
     assert not isinstance(law, str), law
     return {
         "goal": plan.goal.value,
@@ -76,7 +76,7 @@ def _call(
     """Run a task, and return the arrays that `shapes` names, with the member's status."""
     A, real = member.A, member.b.dtype
     fields = "b", "c", "x0", "gaps", "save_times", "tolerance", "floor", "end", "admissible"
-    arrays = {name: getattr(member, name) for name in fields} | given
+    arrays = {name: getattr(member, name) for name in (*fields, "stops", "dtmax")} | given
     arrays |= {
         "A": A,
         "parameters": table_of(member.dynamics),

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import precision
-from ..batching.inputs import parameters
+from ..batching.inputs import Member, one_instance
 from ..dynamics import Dynamics
 from ..dynamics.nonlinear import Nonlinear, rate_of
+from ..dynamics.user_functions import finite_or_zero, is_users
 from ..integrate.plan import Goal
-from .registers import NO_EDGE, OPERATIONS, Instruction, Registers, View
-from .translation import UnsupportedError, translate
+from .last_digits import with_care
+from .operations import OPERATIONS, UnsupportedError, as_integers
+from .registers import NO_EDGE, Instruction, Registers, View
+from .translation import translate
 
 
 class Routine(enum.IntEnum):
@@ -31,76 +33,80 @@ class Routine(enum.IntEnum):
     MEASURE = 5  # what the certificate and dL/dt need of a nonlinear dynamics
 
 
+def _half(dtype: Any) -> int:
+    """An integer may have more digits than a real, so it goes as two, in this base. Else 0."""
+    return 16 ** np.dtype(dtype).itemsize * (np.dtype(dtype).kind in "iu")
+
+
 def table_of(dynamics: Dynamics) -> Float[Array, " parameters"]:
     """One member's parameters, in the order of the first registers."""
-    leaves = [jnp.ravel(leaf).astype(precision.dtype()) for leaf in jax.tree.leaves(dynamics)]
-    return jnp.concatenate([*leaves, jnp.zeros(0, precision.dtype())])
+    parts = [jnp.zeros(0)]
+    for leaf in map(jnp.ravel, jax.tree.leaves(dynamics)):
+        parts += jnp.divmod(leaf, _half(leaf.dtype)) if _half(leaf.dtype) else [leaf]
+    return jnp.concatenate([part.astype(precision.dtype()) for part in parts])
 
 
 def from_table(table: Float[Array, " parameters"], like: Dynamics) -> Dynamics:
+    """`like` need only have the shapes and types."""
     leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(table, np.cumsum([leaf.size for leaf in leaves], dtype=int))
-    pairs = zip(parts, leaves, strict=False)
-    return jax.tree.unflatten(
-        structure, [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
-    )
+    found, start = [], 0
+    for leaf in leaves:
+        half = _half(leaf.dtype)
+        part = table[start : start + leaf.size * (1 + bool(half))]
+        start += part.size
+        if half:
+            high, low = part.astype(int).astype(leaf.dtype).reshape(2, -1)
+            part = high * half + low
+        found.append(part.reshape(leaf.shape).astype(leaf.dtype))
+    return jax.tree.unflatten(structure, found)
 
 
-def law_of(dynamics: Dynamics, m: int, goal: Goal, adjoint: bool = False) -> dict[str, Any] | str:
+def law_of(member: Member, goal: Goal, adjoint: bool = False) -> dict[str, Any] | str:
     """The attributes that src/law.h reads, or else the name of an operation that it lacks.
 
     Args:
-        dynamics: With or without batch axes.
-        m: The number of edges.
+        member: With or without batch axes.
         goal: Under `solve`, each step sees a schedule's mean over that step.
         adjoint: Whether gradients will be taken.
     """
-    shapes = tuple(
-        (array.shape[array.ndim - len(axes) :], array.dtype)
-        for _, axes, array in parameters(dynamics)
+    shapes, structure = jax.tree.flatten(one_instance(member.dynamics))
+    return _law(
+        structure, tuple(shapes), member.m, goal, adjoint, precision.dtype(), member.snapshot
     )
-    return _law(jax.tree.structure(dynamics), shapes, m, goal, adjoint, precision.dtype())
 
 
 @functools.lru_cache(maxsize=64)
-def _law(
-    structure: Any, shapes: tuple, m: int, goal: Goal, adjoint: bool, real: np.dtype
-) -> dict[str, Any] | str:
+def _law(structure: Any, shapes: tuple, *settings: Any) -> dict[str, Any] | str:
+    if any(getattr(leaf.dtype, "kind", None) not in ("b", "i", "u", "f") for leaf in shapes):
+        return "a parameter that is no real number"
+    like = structure.unflatten(shapes)
     try:
-        return _compiled(structure, shapes, m, goal, adjoint, real)
+        return _compiled(like, *settings[:-1])  # the snapshot only tells laws apart
     except UnsupportedError as error:
         return str(error)
 
 
-def _compiled(
-    structure: Any, shapes: tuple, m: int, goal: Goal, adjoint: bool, real: np.dtype
-) -> dict[str, Any]:
-    starts = np.cumsum([0, *(math.prod(shape) for shape, _ in shapes)])
-    if any(getattr(kind, "kind", None) not in ("b", "i", "f") for _, kind in shapes):
-        raise UnsupportedError("a parameter that is no real number")
-    registers = Registers(starts[-1])
-    leaves = [np.arange(*starts[k : k + 2]).reshape(shape) for k, (shape, _) in enumerate(shapes)]
+def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype) -> dict[str, Any]:
+    table = np.arange(sum(v.size * (1 + bool(_half(v.dtype))) for v in jax.tree.leaves(like)))
+    registers = Registers(len(table), real)
     ports = {name: registers.port((), Routine.PREPARE) for name in ("start", "length")}
 
     def trace(function: Callable[..., Any], *views: View) -> list[View]:
         """`function` takes the rate, as one of the parameters and a state, and those parameters."""
 
-        def traced(leaves: list[Array], start: Array, length: Array, *arrays: Array) -> Any:
-            def rate(leaves: list[Array], *state: Array) -> Array:
-                dynamics = structure.unflatten(leaves)
+        def traced(table: Array, start: Array, length: Array, *arrays: Array) -> Any:
+            def rate(table: Array, *state: Array) -> Array:
+                dynamics = from_table(table, like)
                 averaged = goal == Goal.CERTIFY
                 return rate_of(dynamics.averaged(start, length) if averaged else dynamics, *state)
 
-            return function(rate, leaves, *arrays)
+            return function(rate, table, *arrays)
 
-        given = ports["start"], ports["length"], *views
-        examples = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-        jaxpr = jax.make_jaxpr(traced)(
-            examples, *(jax.ShapeDtypeStruct(v.shape, real) for v in given)
-        )
+        given = table, ports["start"], ports["length"], *views
+        jaxpr = jax.make_jaxpr(traced)(*(jax.ShapeDtypeStruct(v.shape, real) for v in given))
         if precision.is_traced(jaxpr.consts):
             raise UnsupportedError("a traced value that is none of its parameters")
-        return translate(registers, jaxpr, [*leaves, *given])
+        return translate(registers, jaxpr, given)
 
     def state(prefix: str, routine: Routine) -> list[View]:
         ports[f"{prefix}time"] = registers.port((), routine)
@@ -124,13 +130,13 @@ def _compiled(
     if coupled:
         ports["direction"] = registers.port(m, Routine.CORRECT)
         results["change"] = trace(_change, *base, ports["direction"])[0]
-    if isinstance(structure.unflatten(leaves), Nonlinear):
+    for name in {"gain", "drift", "feedback", "change"} & set(results) if is_users(like) else ():
+        results[name] = trace(lambda _, __, slope: finite_or_zero(slope), results[name])[0]
+    if isinstance(like, Nonlinear):
         there = state("measured_", Routine.MEASURE)[2:]
         names = ["resting", "exponent", "convex"] + ["marginal"] * (goal != Goal.CERTIFY)
         measures = trace(
-            lambda _, leaves, u, stress: _measures(
-                structure.unflatten(leaves), u, stress, len(names)
-            ),
+            lambda _, table, u, stress: _measures(from_table(table, like), u, stress, len(names)),
             *there,
         )
         results |= dict(zip(names, measures, strict=True))
@@ -148,24 +154,22 @@ def _compiled(
     return _attributes(registers, ports, results)
 
 
-def _along(
-    argument: int, rate: Callable, leaves: list[Array], *state: Array
-) -> tuple[Array, Array]:
+def _along(argument: int, rate: Callable, table: Array, *state: Array) -> tuple[Array, Array]:
     """The rate, and its derivative as every entry of the time or the stress rises alike."""
 
     def moved(value: Array) -> Array:
-        return rate(leaves, *state[:argument], value, *state[argument + 1 :])
+        return rate(table, *state[:argument], value, *state[argument + 1 :])
 
     return jax.jvp(moved, (state[argument],), (jnp.ones_like(state[argument]),))
 
 
 def _change(
-    rate: Callable, leaves: list[Array], t: Array, x: Array, u: Array, stress: Array, v: Array
+    rate: Callable, table: Array, t: Array, x: Array, u: Array, stress: Array, v: Array
 ) -> Array:
-    return jax.jvp(lambda x, u: rate(leaves, t, x, u, stress), (x, u), (x * v, v))[1]
+    return jax.jvp(lambda x, u: rate(table, t, x, u, stress), (x, u), (x * v, v))[1]
 
 
-def _measures(dynamics: Nonlinear, u: Array, stress: Array, count: int) -> list[Array]:
+def _measures(dynamics: Any, u: Array, stress: Array, count: int) -> list[Array]:
     found = [dynamics.resting(u, stress), *dynamics.cost()]
     if count > len(found):
         found.append(jax.jvp(dynamics.upkeep, (u,), (jnp.ones_like(u),))[1])
@@ -173,11 +177,10 @@ def _measures(dynamics: Nonlinear, u: Array, stress: Array, count: int) -> list[
 
 
 def _pulled(
-    rate: Callable, leaves: list[Array], t: Array, x: Array, u: Array, stress: Array, w: Array
+    rate: Callable, table: Array, t: Array, x: Array, u: Array, stress: Array, w: Array
 ) -> tuple[Array, Array]:
-    on_leaves, on_x, on_u = jax.vjp(lambda p, x, u: rate(p, t, x, u, stress), leaves, x, u)[1](w)
-    on_leaves = [jnp.zeros(v.shape) if v.dtype == jax.dtypes.float0 else v for v in on_leaves]
-    return x * on_x + on_u, table_of(on_leaves)  # type: ignore[arg-type]
+    on_table, on_x, on_u = jax.vjp(lambda p, x, u: rate(p, t, x, u, stress), table, x, u)[1](w)
+    return x * on_x + on_u, on_table
 
 
 def _attributes(
@@ -188,9 +191,12 @@ def _attributes(
     used = {name: view for name, view in ports.items() if live[view].any()} | results
     out: dict[str, Any] = {f"port.{name}": view.ravel()[0] for name, view in used.items()}
     code = [Instruction(*[0] * len(Instruction._fields))]  # XLA is spared empty arrays
+    fixed = registers.known | (np.arange(len(live)) < registers.parameters)
+    nodes = with_care([node for node in registers.nodes if live[node.out].any()], fixed)
     for routine in Routine:
         out[f"begin.{routine.name.lower()}"] = len(code)
-        code += registers.instructions(routine, live)
+        for node in nodes:
+            code += registers.instructions(node) if node.routine == routine else ()
         out[f"end.{routine.name.lower()}"] = len(code)
     out |= {
         f"code.{name}": column
@@ -201,5 +207,6 @@ def _attributes(
         "operations": " ".join(OPERATIONS),
         "registers": len(registers.known),
         "constant_places": constants,
-        "constant_values": registers.values[constants],
+        "constant_high": as_integers(registers.values[constants]).astype(np.int64) >> 32,
+        "constant_low": as_integers(registers.values[constants]).astype(np.int64) & (2**32 - 1),
     }

@@ -4,37 +4,15 @@ An array is a *view*: a NumPy array of register numbers. So reshaping, slicing a
 nothing at run time, and all that is left are operations entry by entry.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from .operations import OPERATIONS
+
 View = Int[np.ndarray, "..."]
-
-
-def _special(name: str) -> Callable:
-    return np.vectorize(getattr(math, name))
-
-
-# What src/operations.h implements, by name. These serve where every operand is a constant.
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ("abs", "sign", "floor", "ceil", "trunc", "sqrt", "cbrt")
-    },
-    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
-    **{
-        name: getattr(np, name)
-        for name in ("sinh", "cosh", "asin", "acos", "asinh", "atan2", "pow")
-    },
-    **{name: _special(name) for name in ("erf", "erfc")},
-    **{"copy": np.copy, "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide},
-    **{"max": np.maximum, "min": np.minimum, "rem": np.fmod, "nearest": np.rint},
-    **{"lt": np.less, "le": np.less_equal, "eq": np.equal, "select": np.where},
-    "mul_add": lambda a, b, c: a * b + c,
-}
 
 NO_EDGE, SEVERAL_EDGES = -1, -2
 
@@ -53,7 +31,7 @@ class Instruction(NamedTuple):
     third_stride: int
 
 
-class _Node(NamedTuple):
+class Node(NamedTuple):
     operation: str
     routine: int
     out: View
@@ -63,14 +41,15 @@ class _Node(NamedTuple):
 class Registers:
     """Each operation joins the latest routine among its operands', so that none runs too often."""
 
-    def __init__(self, parameters: int) -> None:
+    def __init__(self, parameters: int, real: np.dtype) -> None:
         self.parameters = parameters  # the first registers, which the kernel keeps with each member
-        self.values = np.zeros(0)
+        self.values = np.zeros(0, real)
         self.known = np.zeros(0, bool)
         self.routines = np.zeros(0, int)
         self.edges = np.zeros(0, int)  # the edge whose x each register depends on
-        self._nodes: list[_Node] = []
+        self.nodes: list[Node] = []
         self._made: dict[Any, View] = {}
+        self.choices: dict[tuple[bytes, bytes], Any] = {}  # the cases of each result of a `cond`
         self.port(parameters, 0)
 
     def port(self, shape: Any, routine: int, edges: Any = NO_EDGE, values: Any = None) -> View:
@@ -83,7 +62,8 @@ class Registers:
         return view
 
     def constant(self, values: Any) -> View:
-        values = np.asarray(values, float)
+        with np.errstate(over="ignore"):
+            values = np.asarray(values, self.values.dtype)
         key = values.shape, values.tobytes()
         if key not in self._made:
             self._made[key] = self.port(values.shape, 0, values=values)
@@ -103,6 +83,12 @@ class Registers:
             for one, other in (operands, operands[::-1]):
                 if self.is_all(one, operation == "mul"):
                     return other
+        if operation == "select" and self.known[operands[0]].all():
+            return np.where(self.values[operands[0]] != 0, *operands[1:])
+        if operation == "div" and self.known[operands[1]].all() and not self.is_all(operands[0], 1):
+            return self.apply(
+                "mul", operands[0], self.apply("div", 1.0, operands[1])
+            )  # as XLA does
         for axis in range(len(shape)):  # what is only broadcast is worked out once
             thin = [np.take(view, [0], axis) for view in operands]
             if all((one == view).all() for one, view in zip(thin, operands, strict=True)):
@@ -121,17 +107,8 @@ class Registers:
             edges = np.where(((edges == one) | (edges == NO_EDGE)).all(axis=0), one, SEVERAL_EDGES)
             routine = max(self.routines[view].max() for view in operands)
             self._made[key] = self.port(operands[0].shape, routine, edges)
-            self._nodes.append(_Node(operation, routine, self._made[key], operands))
+            self.nodes.append(Node(operation, routine, self._made[key], operands))
         return self._made[key]
-
-    def fold(self, operation: str, view: View) -> View:
-        """Reduces the first axis, by halves."""
-        while len(view) > 1:
-            half = len(view) // 2
-            view = np.concatenate(
-                [self.apply(operation, view[:half], view[half : 2 * half]), view[2 * half :]]
-            )
-        return view[0]
 
     def side_by_side(self, view: View) -> View:
         """The same values in consecutive registers, as the kernel reads them."""
@@ -146,21 +123,15 @@ class Registers:
         live = np.zeros(len(self.known), bool)
         for view in results:
             live[view] = True
-        for node in reversed(self._nodes):
+        for node in reversed(self.nodes):
             if live[node.out].any():
                 for view in node.operands:
                     live[view] = True
         return live
 
-    def instructions(self, routine: int, live: np.ndarray) -> Iterator[Instruction]:
-        for node in self._nodes:
-            if node.routine == routine and live[node.out].any():
-                places = np.stack(
-                    [view.ravel() for view in (*node.operands, *node.operands * 2)[:3]]
-                )
-                yield from self._runs(
-                    list(OPERATIONS).index(node.operation), node.out.ravel(), places
-                )
+    def instructions(self, node: Node) -> Iterator[Instruction]:
+        places = np.stack([view.ravel() for view in (*node.operands, *node.operands * 2)[:3]])
+        return self._runs(list(OPERATIONS).index(node.operation), node.out.ravel(), places)
 
     def _runs(self, operation: int, out: View, places: View) -> Iterator[Instruction]:
         strides = np.diff(places, append=places[:, -1:])

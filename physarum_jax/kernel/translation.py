@@ -1,6 +1,5 @@
-"""From a jaxpr to operations on registers. Integers and truth values are held as reals."""
+"""From a jaxpr to operations on registers. What would not have JAX's own meaning is refused."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,14 +9,13 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 
-from .registers import OPERATIONS, Registers, View
+from ..dynamics.jaxprs import unrolled
+from .arithmetic import Arithmetic
+from .operations import UnsupportedError, as_integers
+from .registers import Registers, View
 
 _MOST_PLACES = 64  # that an index which is not constant may point to
 _MOST_PASSES = 64  # of a loop, which is written out
-
-
-class UnsupportedError(Exception):
-    """Holds the name of the operation."""
 
 
 def _broadcast(view: View, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> View:
@@ -29,7 +27,7 @@ def _slice(view: View, start_indices: tuple, limit_indices: tuple, strides: Any,
     return view[tuple(map(slice, start_indices, limit_indices, strides or [1] * view.ndim))]
 
 
-_MOVES: dict[str, Callable[..., View]] = {
+_MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "reshape": lambda v, new_sizes, dimensions, **_: v.transpose(
@@ -39,7 +37,9 @@ _MOVES: dict[str, Callable[..., View]] = {
     "transpose": lambda v, permutation, **_: v.transpose(permutation),
     "rev": lambda v, dimensions, **_: np.flip(v, dimensions),
     "concatenate": lambda *views, dimension, **_: np.concatenate(views, dimension),
-    **dict.fromkeys(("copy", "stop_gradient", "real", "name", "device_put"), lambda v, **_: v),
+    **dict.fromkeys(
+        ("copy", "stop_gradient", "real", "name", "device_put", "pvary"), lambda *v, **_: list(v)
+    ),
 }
 # JAX itself moves the register numbers for these. Their operands in this range are indices.
 _INDICES = {
@@ -49,40 +49,9 @@ _INDICES = {
     "dynamic_update_slice": slice(2, None),
     **dict.fromkeys(("pad", "split", "tile", "stack", "unstack"), slice(0)),
 }
-_SAME = {"add_any": "add", "and": "min", "or": "max", "lt_to": "lt", "le_to": "le"}
-_FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "min", "or": "max"}
-# Each takes `Registers.apply`, and then its operands.
-_COMPOSED: dict[str, Callable[..., View]] = {
-    "neg": lambda do, v: do("mul", v, -1.0),
-    "square": lambda do, v: do("mul", v, v),
-    "rsqrt": lambda do, v: do("div", 1.0, do("sqrt", v)),
-    "exp2": lambda do, v: do("exp", do("mul", v, math.log(2))),
-    "logistic": lambda do, v: do("div", 1.0, do("add", 1.0, do("exp", do("mul", v, -1.0)))),
-    "tan": lambda do, v: do("div", do("sin", v), do("cos", v)),
-    "atan": lambda do, v: do("atan2", v, 1.0),
-    "atanh": lambda do, v: do(
-        "mul", 0.5, do("sub", do("log1p", v), do("log1p", do("mul", v, -1.0)))
-    ),
-    "gt": lambda do, a, b: do("lt", b, a),
-    "ge": lambda do, a, b: do("le", b, a),
-    "ne": lambda do, a, b: do("sub", 1.0, do("eq", a, b)),
-    "not": lambda do, v: do("sub", 1.0, v),
-    "xor": lambda do, a, b: do("sub", 1.0, do("eq", a, b)),
-    "is_finite": lambda do, v: do("lt", do("abs", v), math.inf),
-    "clamp": lambda do, low, v, high: do("min", do("max", v, low), high),
-    # JAX 0.10 writes these out by itself.
-    "log2": lambda do, v: do("div", do("log", v), math.log(2)),
-    "one_minus_square": lambda do, v: do("mul", do("add", 1.0, v), do("sub", 1.0, v)),
-    "fmuladd": lambda do, *views: do("mul_add", *views),
-    "polynomial": lambda do, v, *rising: functools.reduce(
-        lambda total, coefficient: do("mul_add", total, v, coefficient), rising[::-1]
-    ),
-    "sinpi": lambda do, v: do("sin", do("mul", v, math.pi)),
-    "cospi": lambda do, v: do("cos", do("mul", v, math.pi)),
-}
+_FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # Functions of JAX's own, in the derivative of erf, that reach into the bits of a number.
 _GAUSSIANS = {"exp_neg_sq": -1.0, "exp_neg_half_sq": -0.5}
-_BITWISE = ("and", "or", "xor", "not", "reduce_and", "reduce_or")
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "remat2")
 
 
@@ -93,86 +62,75 @@ def translate(registers: Registers, jaxpr: Any, arguments: Sequence[View]) -> li
     constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
     views = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, value in zip(jaxpr.constvars, constants, strict=True):
-        _check_type(variable, "a constant")
-        views[variable] = registers.constant(value)
+        views[variable] = _arithmetic(registers, variable).constant(value)
 
     def read(atom: Any) -> View:
-        return registers.constant(atom.val) if isinstance(atom, Literal) else views[atom]
+        if isinstance(atom, Literal):
+            return np.asarray(_arithmetic(registers, atom).constant(atom.val))
+        return np.asarray(views[atom])
 
     for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            _check_type(variable, equation.primitive.name)
-        out = _equation(registers, equation, [np.asarray(read(atom)) for atom in equation.invars])
+        if equation.effects:
+            raise UnsupportedError(equation.primitive.name)
+        out = _equation(registers, equation, [read(atom) for atom in equation.invars])
         views.update(zip(equation.outvars, out if isinstance(out, list) else [out], strict=True))
-    return [np.asarray(read(atom)) for atom in jaxpr.outvars]
+    return [read(atom) for atom in jaxpr.outvars]
 
 
-def _check_type(variable: Any, name: str) -> None:
-    kind = getattr(getattr(variable.aval, "dtype", None), "kind", None)
-    if kind not in ("b", "i", "u", "f", "V"):  # the last is the empty tangent of an integer
-        raise UnsupportedError(f"{name} on {variable.aval.str_short()}")
+def _arithmetic(registers: Registers, atom: Any) -> Arithmetic:
+    if not isinstance(getattr(atom.aval, "dtype", None), np.dtype):
+        raise UnsupportedError(f"values of type {atom.aval.str_short()}")
+    return Arithmetic(registers, atom.aval.dtype)
 
 
 def _equation(registers: Registers, equation: Any, views: list[View]) -> View | list[View]:
-    name, parameters, do = equation.primitive.name, equation.params, registers.apply
-    kind = equation.outvars[0].aval.dtype.kind if equation.outvars else None
-    if name in _BITWISE and kind != "b":
-        raise UnsupportedError(f"{name} on integers")
-    if name in ("add", "sub", "neg", "mul") and kind == "u":
-        size = 256.0 ** equation.outvars[0].aval.dtype.itemsize
-        if name in ("neg", "mul") or size > 2**32:
-            raise UnsupportedError(f"{name} on unsigned integers")
-        plain = do(name, *views)  # which may have to wrap round
-        return do("mul_add", do("floor", do("div", plain, size)), -size, plain)
+    name, parameters = equation.primitive.name, equation.params
+    given, made = (
+        [_arithmetic(registers, atom) for atom in atoms]
+        for atoms in (equation.invars, equation.outvars)
+    )
     if name == "scan":
-        return _unrolled(registers, equation, views)
+        if not 0 < parameters["length"] <= _MOST_PASSES:
+            raise UnsupportedError(f"a loop of {parameters['length']} passes")
+        return unrolled(equation, views, lambda *call: translate(registers, *call), np)
     if name in _CALLS:
         return _called(registers, parameters.get("jaxpr") or parameters["call_jaxpr"], views)
+    if name == "cond":
+        return _branched(given[0], parameters["branches"], views[0], views[1:])
     if name in _MOVES:
         return _MOVES[name](*views, **parameters)
     if name in _INDICES:
         return _indexed(registers, equation, views)
-    if name == "div" and kind != "f":
-        return do("trunc", do("div", *views))
-    if name in _COMPOSED:
-        return _COMPOSED[name](do, *views)
-    if _SAME.get(name, name) in OPERATIONS:
-        return do(_SAME.get(name, name), *views)
-    if name == "convert_element_type":
-        if kind == "b":
-            return _COMPOSED["ne"](do, views[0], 0.0)
-        if kind == "f" and equation.outvars[0].aval.dtype.itemsize < 4:
-            raise UnsupportedError("half precision")
-        return (
-            do("trunc", *views)
-            if kind != "f" and equation.invars[0].aval.dtype.kind == "f"
-            else views[0]
-        )
-    if name == "round":
-        if parameters["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
-            return do("nearest", *views)
-        return do("trunc", do("mul_add", do("sign", *views), 0.5, *views))
-    if name == "integer_pow":
-        return _power(registers, views[0], parameters["y"])
+    if len(made) != 1:
+        raise UnsupportedError(name)
+    do, shape = made[0], equation.outvars[0].aval.shape
+    if name in ("empty", "empty2"):  # what one branch of a `cond` leaves in place of another's
+        return do.constant(np.zeros(shape))
     if name == "iota":
-        shape, axis = parameters["shape"], parameters["dimension"]
-        return _broadcast(registers.constant(np.arange(shape[axis])), shape, (axis,))
+        axis = parameters["dimension"]
+        return _broadcast(do.constant(np.arange(shape[axis])), shape, (axis,))
     if name == "select_n":
-        return _chosen(registers, views[0], views[1:])
-    if name == "cond":
-        branches = [translate(registers, branch, views[1:]) for branch in parameters["branches"]]
-        return [_chosen(registers, views[0], cases) for cases in zip(*branches, strict=True)]
-    if name.startswith("reduce_") and name[7:] in _FOLDS:
-        return _reduced(registers, name[7:], views[0], parameters["axes"])
-    if name.startswith("cum") and name[3:] in _FOLDS:
-        return _running(
-            registers, _FOLDS[name[3:]], views[0], parameters["axis"], parameters["reverse"]
-        )
-    if name == "dot_general":
-        return _product(registers, views, parameters["dimension_numbers"])
+        return _chosen(given[0], views[0], views[1:])
     if name == "scatter-add":
-        return _scatter_add(registers, equation, views)
-    raise UnsupportedError(name)
+        return _scatter_add(do, equation, views)
+    if name in ("convert_element_type", "dot_general", "pow", "mul"):  # whose types may differ
+        views = [
+            view if source.dtype == do.dtype else do.converted(view, source)
+            for view, source in zip(views, given, strict=True)
+        ]
+        if name == "dot_general":
+            return _product(do, views, parameters["dimension_numbers"])
+        return views[0] if name == "convert_element_type" else do(name, *views)
+    if name == "round":
+        even = parameters["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
+        return do("nearest" if even else "away_from_zero", *views)
+    if name == "integer_pow":
+        return _power(do, views[0], parameters["y"])
+    if name.startswith("reduce_") and name[7:] in _FOLDS:
+        return _reduced(do, _FOLDS[name[7:]], views[0], parameters["axes"])
+    if name.startswith("cum") and name[3:] in _FOLDS:
+        return _running(do, _FOLDS[name[3:]], views[0], parameters["axis"], parameters["reverse"])
+    return (given or made)[0](name, *views)
 
 
 def _called(registers: Registers, jaxpr: Any, views: list[View]) -> View | list[View]:
@@ -182,61 +140,72 @@ def _called(registers: Registers, jaxpr: Any, views: list[View]) -> View | list[
     return translate(registers, jaxpr, views)
 
 
-def _unrolled(registers: Registers, equation: Any, views: list[View]) -> list[View]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
-    if not 0 < length <= _MOST_PASSES:
-        raise UnsupportedError(f"a loop of {length} passes")
-    # What is scanned over, and what is stacked, has one axis more outside the body than inside.
-    inner = getattr(body, "jaxpr", body)
-    fixed = sum(v.ndim == w.aval.ndim for v, w in zip(views, inner.invars, strict=True))
-    pairs = zip(equation.outvars, inner.outvars, strict=True)
-    carried = sum(v.aval.ndim == w.aval.ndim for v, w in pairs)
-    carry, rows = views[fixed - carried : fixed], {}
-    for index in range(length)[:: -1 if equation.params["reverse"] else 1]:
-        now = [view[index] for view in views[fixed:]]
-        out = translate(registers, body, [*views[: fixed - carried], *carry, *now])
-        carry, rows[index] = out[:carried], out[carried:]
-    return carry + [np.stack(part) for part in zip(*map(rows.get, range(length)), strict=True)]  # type: ignore[type-var]
+def _branched(on: Arithmetic, branches: Any, index: View, views: list[View]) -> list[View]:
+    """Every branch is computed, and the index chooses among their results.
+
+    A derivative has a second `cond` on the same index, to which the first hands what it found. Each
+    branch gets its own case of that, so that an index which was constant stays so.
+    """
+    choices, results = on.registers.choices, []
+    for number, branch in enumerate(branches):
+        cases = [choices.get((index.tobytes(), view.tobytes())) for view in views]
+        own = [
+            view if case is None else case[number].reshape(view.shape)
+            for view, case in zip(views, cases, strict=True)
+        ]
+        results.append(translate(on.registers, branch, own))
+    outs = [np.asarray(_chosen(on, index, cases)) for cases in zip(*results, strict=True)]
+    for out, *found in zip(outs, *results, strict=True):
+        choices[index.tobytes(), out.tobytes()] = found
+    return outs
 
 
-def _power(registers: Registers, view: View, exponent: int) -> View:
+def _power(do: Arithmetic, view: View, exponent: int) -> View:
     if exponent < 0:
-        return registers.apply("div", 1.0, _power(registers, view, -exponent))
-    if exponent == 0:
-        return np.broadcast_to(registers.constant(1), view.shape)
-    half = _power(registers, view, exponent // 2)
-    return registers.apply("mul", registers.apply("mul", half, half), view if exponent % 2 else 1.0)
+        return do("div", 1, _power(do, view, -exponent))
+    if exponent < 2:
+        return view if exponent else np.broadcast_to(do.constant(1), view.shape)
+    square = do("square", _power(do, view, exponent // 2))
+    return do("mul", square, view) if exponent % 2 else square
 
 
-def _chosen(registers: Registers, index: View, cases: Sequence[View]) -> View:
+def _chosen(on: Arithmetic, index: View, cases: Sequence[View]) -> View:
     """An index out of range takes the nearest case."""
-    if len(cases) == 2:
-        return registers.apply("select", index, cases[1], cases[0])
     out = cases[0]
     for place, case in enumerate(cases[1:], 1):
-        out = registers.apply("select", registers.apply("le", float(place), index), case, out)
+        reached = index if on.dtype.kind == "b" else on("lt", place - 1, index)
+        out = on.registers.apply("select", reached, case, out)
     return out
 
 
-def _reduced(registers: Registers, name: str, view: View, axes: tuple[int, ...]) -> View:
+def _folded(do: Arithmetic, operation: str, view: View) -> View:
+    """Reduces the first axis, by halves."""
+    while half := len(view) // 2:
+        view = np.concatenate([do(operation, view[:half], view[half : 2 * half]), view[2 * half :]])
+    return view[0]
+
+
+def _reduced(do: Arithmetic, operation: str, view: View, axes: tuple[int, ...]) -> View:
     view = np.moveaxis(view, axes, range(len(axes)))
     shape = view.shape[len(axes) :]
-    if not view.size:
-        return registers.constant(np.full(shape, name in ("prod", "and")))
-    return registers.fold(_FOLDS[name], view.reshape(-1, *shape))
+    if view.size:
+        return _folded(do, operation, view.reshape(-1, *shape))
+    low, high = (-np.inf, np.inf) if do.dtype.kind == "f" else (0, 1)
+    if do.dtype.kind in "iu":
+        low, high = np.iinfo(do.dtype).min, np.iinfo(do.dtype).max
+    neutral = {"add": 0, "or": 0, "mul": 1, "and": -1, "max": low, "min": high}[operation]
+    return do.constant(np.full(shape, neutral))
 
 
-def _running(registers: Registers, operation: str, view: View, axis: int, reverse: bool) -> View:
+def _running(do: Arithmetic, operation: str, view: View, axis: int, reverse: bool) -> View:
     view, reach = np.moveaxis(view, axis, 0)[:: -1 if reverse else 1], 1
     while reach < len(view):
-        view = np.concatenate(
-            [view[:reach], registers.apply(operation, view[reach:], view[:-reach])]
-        )
+        view = np.concatenate([view[:reach], do(operation, view[reach:], view[:-reach])])
         reach *= 2
     return np.moveaxis(view[:: -1 if reverse else 1], 0, axis)
 
 
-def _product(registers: Registers, views: list[View], dimensions: tuple) -> View:
+def _product(do: Arithmetic, views: list[View], dimensions: tuple) -> View:
     sides, shape = [], []
     for view, summed, shared in zip(views, *dimensions, strict=True):
         view = np.moveaxis(view, (*summed, *shared), range(len(summed) + len(shared)))
@@ -244,19 +213,20 @@ def _product(registers: Registers, views: list[View], dimensions: tuple) -> View
         shape += [sizes[1], view.shape[len(summed) + len(shared) :]]
         sides.append(view.reshape(*map(math.prod, (*sizes, shape[-1]))))
     left, right = sides[0][..., None], sides[1][:, :, None]
-    out = registers.constant(np.zeros(np.broadcast_shapes(left.shape, right.shape)[1:]))
+    out = do.constant(np.zeros(np.broadcast_shapes(left.shape, right.shape)[1:]))
     if out.size < len(left):
-        out = registers.fold("add", registers.apply("mul", left, right)) if out.size else out
+        out = _folded(do, "add", do("mul", left, right)) if out.size else out
     else:
         for one, other in zip(left, right, strict=True):
-            out = registers.apply("mul_add", one, other, out)
+            out = do("mul_add", one, other, out)
     return out.reshape(shape[0] + shape[1] + shape[3])
 
 
 def _numbers(registers: Registers, equation: Any, view: View) -> np.ndarray:
     if not registers.known[view].all():
         raise UnsupportedError(f"{equation.primitive.name} with an index that is not constant")
-    return registers.values[view].astype(np.int32)
+    numbers = as_integers(registers.values[view])
+    return np.clip(numbers, -(2**30), 2**30).astype(np.int32)
 
 
 def _indexed(registers: Registers, equation: Any, views: list[View]) -> View | list[View]:
@@ -269,17 +239,15 @@ def _indexed(registers: Registers, equation: Any, views: list[View]) -> View | l
             sizes = parameters.get("slice_sizes") or views[1].shape
             places = views[0].shape[axis] - sizes[axis] + 1
             if not registers.known[views[place]] and places <= _MOST_PLACES:
+                on = _arithmetic(registers, equation.invars[place])
                 fixed = (
-                    [*views[:place], registers.constant(k), *views[place + 1 :]]
-                    for k in range(places)
+                    [*views[:place], on.constant(k), *views[place + 1 :]] for k in range(places)
                 )
                 cases: list = [_indexed(registers, equation, some) for some in fixed]
-                return _chosen(
-                    registers, views[place], [*cases, cases[-1]] if places == 2 else cases
-                )
+                return _chosen(on, views[place], cases)
     if "fill_value" in parameters:
-        fill = parameters["fill_value"]
-        parameters["fill_value"] = int(registers.constant(np.nan if fill is None else fill))
+        fill, own = parameters["fill_value"], _arithmetic(registers, equation.outvars[0])
+        parameters["fill_value"] = int(own.constant(0 if fill is None else fill))
     operands = [
         _numbers(registers, equation, view) if place in indices else view.astype(np.int32)
         for place, view in enumerate(views)
@@ -293,9 +261,9 @@ def _indexed(registers: Registers, equation: Any, views: list[View]) -> View | l
     )
 
 
-def _scatter_add(registers: Registers, equation: Any, views: list[View]) -> View:
+def _scatter_add(do: Arithmetic, equation: Any, views: list[View]) -> View:
     base, indices, updates = views
-    indices, parameters = _numbers(registers, equation, indices), equation.params
+    indices, parameters = _numbers(do.registers, equation, indices), equation.params
 
     def scatter(values: Any) -> Any:
         zeros = np.zeros(base.shape, np.float32)
@@ -311,6 +279,6 @@ def _scatter_add(registers: Registers, equation: Any, views: list[View]) -> View
     left, updates = np.flatnonzero(targets >= 0), updates.ravel()
     while len(left):
         places, first = np.unique(targets[left], return_index=True)
-        out[places] = registers.apply("add", out[places], updates[left[first]])
+        out[places] = do("add", out[places], updates[left[first]])
         left = np.delete(left, first)
     return out.reshape(base.shape)

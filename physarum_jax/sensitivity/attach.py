@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from ..batching import meshes
 from ..engine.platforms import on_platform
 from .linear import Arrays, LinearMap
 
@@ -24,11 +25,13 @@ class Rule(NamedTuple):
         pull_back: Optionally, a faster (inputs, known, cotangent, wanted) ↦ the inputs' cotangent.
             `wanted` is like the inputs, and says which of their arrays move.
         in_kernel: Whether `pull_back` serves a CPU only.
+        covers: Given the inputs and `wanted`, whether `pull_back` is right for those.
     """
 
     function: Callable[[Any, Any, Mode], Array]
     pull_back: Callable[[Any, Any, Array, Any], Any] | None = None
     in_kernel: bool = False
+    covers: Callable[[Any, Any], bool] = lambda inputs, wanted: True
 
 
 def attach(rule: Rule, inputs: Any, known: Any, value: Array, failed: Bool[Array, ""]) -> Array:
@@ -52,7 +55,7 @@ def attach(rule: Rule, inputs: Any, known: Any, value: Array, failed: Bool[Array
         derivative = _Derivatives(rule, structure, [p.shape for p in point], moving, value.shape)
         return attached(*primals), derivative.first()(point, _chosen(tangents[1:], moving))[0]
 
-    return attached(jax.lax.stop_gradient(value), *leaves)
+    return attached(*meshes.alike([jax.lax.stop_gradient(value), *leaves]))
 
 
 def _chosen(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
@@ -98,27 +101,29 @@ class _Derivatives:
 
     def first(self) -> LinearMap:
         def forward(point: Arrays, vector: Arrays) -> list[Array]:
+            self.rule.covers(*unpacked(point)[::2])  # for its warnings
             return _guarded(point[-1], self._push(point, self.moving, vector), vector)
 
         def slow(point: Arrays, vector: Arrays) -> list[Array]:
             return self._pull(point, self.moving, vector, "reverse")
 
+        def unpacked(point: Arrays) -> tuple[Any, Any, Any]:
+            inputs, known, _ = self.structure.unflatten(point)
+            structure: Any = jax.tree.structure(inputs)
+            return inputs, known, structure.unflatten(self.moving[: structure.num_leaves])
+
         def quick(point: Arrays, vector: Arrays) -> list[Array]:
             assert self.rule.pull_back is not None
-            inputs, known, _ = self.structure.unflatten(point)
-            leaves, structure = jax.tree.flatten(inputs)
-            wanted = self.moving[: len(leaves)]
-            pulled = self.rule.pull_back(
-                inputs, known, vector[0], jax.tree.unflatten(structure, wanted)
-            )
-            return _chosen(jax.tree.leaves(pulled), wanted)
+            inputs, known, wanted = unpacked(point)
+            pulled = self.rule.pull_back(inputs, known, vector[0], wanted)
+            return _chosen(jax.tree.leaves(pulled), jax.tree.leaves(wanted))
 
         def backward(point: Arrays, vector: Arrays) -> list[Array]:
+            if not (self.rule.covers(*unpacked(point)[::2]) and self.rule.pull_back):
+                return _guarded(point[-1], slow(point, vector), vector)
             if self.rule.in_kernel:
                 return _guarded(point[-1], on_platform(quick, slow, point, vector), vector)
-            return _guarded(
-                point[-1], (quick if self.rule.pull_back else slow)(point, vector), vector
-            )
+            return _guarded(point[-1], quick(point, vector), vector)
 
         slopes = self._slope_of_push, self._slope_of_pull
         return LinearMap(forward, backward, self.inputs, self.outputs, slopes)

@@ -14,6 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ..batching import meshes
+
 Arrays = Sequence[Array]
 Axes = list[int | None]
 Program = Callable[[Arrays, Arrays], Arrays]  # (point, vector) -> vector
@@ -39,7 +41,7 @@ class LinearMap:
     slopes: tuple[Callable[[list[bool]], "LinearMap | None"], ...] | None = None
 
     def __call__(self, point: Arrays, vector: Arrays) -> list[Array]:
-        return _primitive.bind(*point, *vector, operator=self)
+        return _primitive.bind(*meshes.alike([*point, *vector]), operator=self)
 
     def transposed(self) -> "LinearMap":
         slopes = self.slopes and self.slopes[::-1]
@@ -91,7 +93,7 @@ def _apply(*arrays: Array, operator: LinearMap) -> list[Array]:
 
 
 def _shapes(*avals: Any, operator: LinearMap) -> list[Any]:
-    return [jax.core.ShapedArray(shape, avals[-1].dtype) for shape in operator.outputs]
+    return [meshes.result_type(shape, avals[-1].dtype, avals) for shape in operator.outputs]
 
 
 def _transpose(cotangents: list[Any], *arrays: Any, operator: LinearMap) -> list[Any]:
@@ -133,7 +135,7 @@ _primitive.def_impl(
     lambda *arrays, operator: jax.jit(lambda *a: _apply(*a, operator=operator))(*arrays)
 )
 _primitive.def_abstract_eval(_shapes)
-mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))
+mlir.register_lowering(_primitive, meshes.lowering(_apply))
 ad.primitive_transposes[_primitive] = _transpose
 ad.primitive_jvps[_primitive] = _jvp
 batching.primitive_batchers[_primitive] = _batch

@@ -1,6 +1,7 @@
 """Derivatives of a trajectory."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
+from ..dynamics.switches import Switches
+from ..dynamics.user_functions import is_users
 from ..energy.choice import as_needed
 from ..energy.system import System
 from ..engine.planning import report_slow_route
@@ -55,15 +58,29 @@ def by_need(function: Callable[[Plan, Any, Any, Mode], Array], plan: Plan) -> Ca
     return chosen
 
 
+def _switches_stand_still(member: Member, wanted: Member) -> bool:
+    """The kernel's adjoint follows a fixed grid of steps, and so cannot move a switch."""
+    if not is_users(member.dynamics):
+        return True
+    switches = Switches(member.dynamics, member.m, jax.tree.leaves(wanted.dynamics))
+    if switches.hidden:
+        warnings.warn(
+            f"This dynamics may jump inside its `{switches.hidden}`, and the derivative leaves out "
+            "that the instant of such a jump can move. Write the switch with jnp.where, or "
+            "smooth it.",
+            stacklevel=2,
+        )
+    return not switches.moves
+
+
 def rule_of(plan: Plan, member: Member, function: Callable, pull_back: Callable) -> Rule:
     """With the kernel's adjoint for reverse mode, wherever that covers the problem and the law."""
     covered = member.is_linear or (plan.goal == Goal.TRACE and not member.commodities)
-    law = law_of(member.dynamics, member.m, plan.goal, True) if plan.kernel and covered else None
+    law = law_of(member, plan.goal, True) if plan.kernel and covered else None
     if isinstance(law, str):
         report_slow_route(f"{law} in its derivative")
-    if not isinstance(law, dict):
-        return Rule(by_need(function, plan))
-    return Rule(by_need(function, plan), functools.partial(pull_back, plan), in_kernel=True)
+    quick = functools.partial(pull_back, plan) if isinstance(law, dict) else None
+    return Rule(by_need(function, plan), quick, True, _switches_stand_still)
 
 
 def _pull_back(

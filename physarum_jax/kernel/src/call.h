@@ -148,7 +148,7 @@ struct Operand {
 #define PHYSARUM_OPERANDS(X) \
   /* The fields of a member. */ \
   X(A) X(b) X(c) X(ground) X(x0) X(parameters) X(breaks) X(gaps) X(save_times) X(tolerance) \
-  X(floor) X(end) X(admissible) \
+  X(floor) X(end) X(admissible) X(stops) X(dtmax) \
   /* What every integration leaves, and then the records of integrate/plan.py. */ \
   X(status) X(stop_time) X(steps_tried) X(max_rate) X(exact) \
   X(x) X(potential) X(slope) X(time) X(objective) X(lower_bound) X(steps) X(log_x) \

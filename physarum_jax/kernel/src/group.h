@@ -29,7 +29,7 @@ template <class L>
 struct Group {
   PHYSARUM_LANES(L);
   struct Scalars {
-    V tolerance, end, unit, log_unit, relative_floor, floor_counts;
+    V tolerance, end, dtmax, unit, log_unit, relative_floor, floor_counts;
     V t, h, steps, accepted, status, mark, max_rate, rejected, distance, quickest;
     V unsettled;  // at kSettle, the next carried step stands still
   };

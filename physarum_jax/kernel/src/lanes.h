@@ -100,17 +100,6 @@ struct Lanes {
     return v >= 0 ? power * kLn2 + z * sum : all(kNaN);
   }
 
-  // sin(2 pi turns)
-  static V sin_turns(V turns) {
-    V part = turns - ((turns + kRounder) - kRounder);
-    part = part > T(0.25) ? T(0.5) - part : part < T(-0.25) ? T(-0.5) - part : part;
-    const V angle = part * (2 * kPi), square = -angle * angle;
-    V sum{};
-#pragma GCC unroll 16
-    for (int k = kDouble ? 9 : 5; k >= 0; --k) sum = sum * square + inverse_factorial(2 * k + 1);
-    return angle * sum;
-  }
-
   static constexpr T inverse_factorial(int k) {
     double value = 1;
     for (int i = 2; i <= k; ++i) value /= i;

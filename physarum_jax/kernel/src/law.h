@@ -1,6 +1,8 @@
 // Runs the growth rate that kernel/law.py traced, for built-in dynamics and users' own alike.
 #pragma once
 
+#include <cstring>
+
 #include "group.h"
 
 namespace physarum {
@@ -44,8 +46,11 @@ class Law {
   explicit Law(const Call<T>& call)
       : settings_(call.settings), m_(call.c.size), parameters_(call.parameters.size),
         directed_(call.options.directed), registers_(int64_t(settings_["registers"]) - parameters_) {
-    const auto &places = settings_.array("constant_places"), &values = settings_.array("constant_values");
-    for (size_t k = 0; k < places.size(); ++k) *working(places[k]) = L::all(values[k]);
+    const auto &places = settings_.array("constant_places"), &high = settings_.array("constant_high"), &low = settings_.array("constant_low");
+    for (size_t k = 0; k < places.size(); ++k) {
+      const auto bits = typename Lanes<T, 16>::Int(int64_t(high[k]) * (int64_t(1) << 32) + int64_t(low[k]));
+      for (int lane = 0; lane < L::kWidth; ++lane) std::memcpy(reinterpret_cast<T*>(working(places[k])) + lane, &bits, sizeof bits);
+    }
     const std::vector<std::string> names = words(settings_.text("operations"));
     const auto &operations = settings_.array("code.operation"), &counts = settings_.array("code.count");
     code_.resize(operations.size());

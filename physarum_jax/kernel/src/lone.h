@@ -61,7 +61,6 @@ struct Lone {
   static V remainder(V v, V k) { return Wide::remainder(Wide::all(v.value), Wide::all(k.value))[0]; }
   static V pow2(V k) { return small_pow2(min(k, T(Wide::kBias - 1))); }
   static V small_pow2(V k) { return Lanes<T, 16>::small_pow2(Lanes<T, 16>::all(k.value))[0]; }
-  static V sin_turns(V v) { return Wide::sin_turns(Wide::all(v.value))[0]; }
 
   // Neighbouring values fill the vector that other instances would.
   static void exp(const V* in, V* out, int count) {

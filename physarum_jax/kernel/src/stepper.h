@@ -125,7 +125,13 @@ class Stepper {
     const auto& is = *g.is;
     for (int64_t k = 0; k < system_.call.breaks.size; ++k)
       stop = g.breaks[k] > is.t ? L::min(g.breaks[k], stop) : stop;
-    t1 = is.t + is.h * T(1.01) >= stop ? stop : is.t + is.h;
+    const auto& stops = system_.call.stops;
+    for (int lane = 0; stops.size && lane < L::kWidth; ++lane) {
+      if (g.member[lane] < 0) continue;
+      const T *own = stops[g.member[lane]], *ahead = std::upper_bound(own, own + stops.size, T(is.t[lane]));
+      if (ahead < own + stops.size && *ahead < stop[lane]) stop[lane] = *ahead;
+    }
+    t1 = is.t + L::min(is.h * T(1.01), is.dtmax) >= stop ? stop : is.t + L::min(is.h, is.dtmax);
     h = t1 - is.t;
   }
 

@@ -63,6 +63,7 @@ class System {
       read(g.breaks, lane, call.breaks, member);
       is.tolerance[lane] = *call.tolerance[member];
       is.end[lane] = *call.end[member];
+      is.dtmax[lane] = *call.dtmax[member];
       is.relative_floor[lane] = *call.floor[member];
       admissible[lane] = *call.admissible[member];
     }
