@@ -26,7 +26,7 @@ COMMON = "-std=c++17 -O2 -fpeel-loops -ffp-contract=fast -fno-math-errno -fno-st
 # A loop that the compiler vectorizes loses its fused multiply-adds, so an instance that is solved
 # alone would round differently from the same one in a batch.
 NO_LOOP_VECTORS = "-fno-tree-vectorize -ftree-slp-vectorize"
-SHARED = "-fPIC -pthread -fvisibility=hidden"
+SHARED = "-Isrc -fPIC -pthread -fvisibility=hidden"
 X86 = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma"}
 MOST_JOBS = 8  # each takes about half a gigabyte
 
@@ -49,7 +49,7 @@ def _compile(folder: Path, flags: str, *arguments: str) -> None:
 
 def _instruction_sets(folder: Path) -> dict[str, str]:
     known = {"baseline": ""} | (X86 if platform.machine() == "x86_64" else {})
-    _compile(folder, "-shared", "src/probe.cc", "-o", "libprobe.so")
+    _compile(folder, "-shared", "src/host/probe.cc", "-o", "libprobe.so")
     names = (os.environ.get("PHYSARUM_JAX_BUILD") or ",".join(known)).split(",")
     if "native" in names:
         level = ctypes.CDLL(str(folder / "libprobe.so")).physarum_cpu_level()
@@ -60,9 +60,11 @@ def _instruction_sets(folder: Path) -> dict[str, str]:
 
 
 def _build_library(folder: Path, name: str, flags: str, headers: Path) -> None:
-    sources = ["src/operations.cc", *sorted(f"src/{f.name}" for f in folder.glob("src/run_*.cc"))]
+    sources = [
+        str(f) for f in (*folder.glob("src/host/run_*.cc"), folder / "src/laws/operations.cc")
+    ]
     units = [(s, f"-DPHYSARUM_REAL={real}") for s in sources for real in ("double", "float")]
-    units.append(("src/kernel.cc", f"-I{headers}"))
+    units.append(("src/host/entry.cc", f"-I{headers}"))
     jobs = min(os.cpu_count() or 1, MOST_JOBS)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(jobs) as pool:
         objects = [f"{scratch}/{index}.o" for index in range(len(units))]

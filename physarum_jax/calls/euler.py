@@ -17,7 +17,7 @@ from ..batching.meshes import on_any_mesh
 from ..dynamics import Dynamics
 from ..dynamics.schedules import positive
 from ..energy.certificate import is_convex
-from ..energy.choice import Method, choose_method, with_fallback
+from ..energy.choice import CircuitChoice, choose_method, with_fallback
 from ..energy.parts import may_have_parts
 from ..energy.system import State, System
 from ..engine import own_scales
@@ -106,13 +106,13 @@ def euler(
 
 
 @eqx.filter_jit
-def _iterate_batch(method: Method, member: Member, step: Array, max_steps: int) -> Iterates:
+def _iterate_batch(method: CircuitChoice, member: Member, step: Array, max_steps: int) -> Iterates:
     return over_batch(lambda one, h: _iterate(one, h, method, max_steps, "forward"), member, step)
 
 
 @eqx.filter_jit
 def _differentiable(
-    method: Method, member: Member, step: Array, max_steps: int, found: Iterates
+    method: CircuitChoice, member: Member, step: Array, max_steps: int, found: Iterates
 ) -> Iterates:
     """With the derivatives of x, the objective and the gap, at a fixed number of steps."""
 
@@ -131,7 +131,9 @@ def _differentiable(
     return over_batch(one, member, step, found)
 
 
-def _iterate(member: Member, h: Scalar, method: Method, max_steps: int, mode: Mode) -> Iterates:
+def _iterate(
+    member: Member, h: Scalar, method: CircuitChoice, max_steps: int, mode: Mode
+) -> Iterates:
     system = System(member, method)
     arrived = jnp.where(is_convex(member.dynamics), Status.CONVERGED, Status.STATIONARY)
 

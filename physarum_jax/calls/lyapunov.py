@@ -12,8 +12,8 @@ from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
 from ..batching.meshes import on_any_mesh, varying_axes
 from ..dynamics import Dynamics
-from ..energy.choice import Kind, Method, choose_method
-from ..energy.shared import scaled_by
+from ..energy.choice import CircuitChoice, CircuitKind, choose_method
+from ..energy.commodities import scaled_by
 from ..energy.system import System
 from ..engine.platforms import on_each_device
 from ..precision import as_real, refuse_where
@@ -95,12 +95,12 @@ def _evaluate(
 
 
 @eqx.filter_jit
-def _evaluate_batch(member: Member, method: Method, in_logs: bool) -> tuple[Array, ...]:
+def _evaluate_batch(member: Member, method: CircuitChoice, in_logs: bool) -> tuple[Array, ...]:
     def one(member: Member) -> tuple[Array, ...]:
         system, u = System(with_fields(member, x0=None), method), member.x0
         assert u is not None
         # Without an exact circuit, capacities too slight to count are raised until M can be solved.
-        least = 100 * precision.current().smallest_floor * (method.kind == Kind.PLAIN)
+        least = 100 * precision.current().smallest_floor * (method.kind == CircuitKind.PLAIN)
         if in_logs:
             u = jnp.maximum(u, jnp.max(u) + jnp.log(least))
         else:

@@ -16,7 +16,7 @@ from ..batching.meshes import on_any_mesh
 from ..dynamics import Dynamics, Uniform
 from ..dynamics.nonlinear import Nonlinear
 from ..energy.certificate import certify_given, is_convex
-from ..energy.shared import scaled_by
+from ..energy.commodities import scaled_by
 from ..engine import dispatch
 from ..engine.own_scales import is_uneven
 from ..engine.planning import make_plan
@@ -147,9 +147,11 @@ def _integrated(member: Member, rough: bool, *options: Any) -> Solution:
     first = plan.using(plan.method.carrying()) if carried else plan
     solution, _ = dispatch.run(first, member, _certified)
     if is_traced(member):
-        from ..sensitivity import optimum, rest
+        from ..sensitivity import equilibrium, optimum
 
-        solution = (optimum if member.is_linear else rest).differentiable(plan, member, solution)
+        solution = (optimum if member.is_linear else equilibrium).differentiable(
+            plan, member, solution
+        )
     return solution
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from .. import precision
 from ..dynamics.nonlinear import Nonlinear, powers
 from ..problems.sparse import Matrix, is_incidence, times, transpose_times
-from .shared import magnitude, scaled_by
+from .commodities import magnitude, scaled_by
 
 
 class Certificate(NamedTuple):

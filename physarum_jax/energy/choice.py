@@ -27,14 +27,14 @@ LARGEST_TABLEAU = 2**21  # entries
 LARGEST_COUPLED = 1200
 
 
-class Kind(enum.Enum):
+class CircuitKind(enum.Enum):
     FLOORED = "a factor of M, with a floor under x"
     PLAIN = "a factor of M"
     BASIS = "a basis of the widest edges"
     MESH = "star-mesh elimination"
 
 
-class Method(NamedTuple):
+class CircuitChoice(NamedTuple):
     """How to solve the energy system.
 
     Attributes:
@@ -46,18 +46,18 @@ class Method(NamedTuple):
             takes every member that did not converge.
     """
 
-    kind: Kind
+    kind: CircuitKind
     linear_solver: str
-    fallback: Kind | None = None
+    fallback: CircuitKind | None = None
     iterative: bool = False
     carried: bool = False
 
-    def carrying(self) -> "Method":
-        if self.kind != Kind.FLOORED:
+    def carrying(self) -> "CircuitChoice":
+        if self.kind != CircuitKind.FLOORED:
             return self
-        return self._replace(carried=True, fallback=self.fallback or Kind.FLOORED)
+        return self._replace(carried=True, fallback=self.fallback or CircuitKind.FLOORED)
 
-    def safest(self) -> "Method":
+    def safest(self) -> "CircuitChoice":
         return self._replace(kind=self.fallback or self.kind, fallback=None, carried=False)
 
 
@@ -93,20 +93,22 @@ def spread_widely(c: Any) -> Any:
     return c.max(axis=-1) > precision.current().thresholds.most_strain * c.min(axis=-1)
 
 
-def choose_method(member: Member, name: str, may_floor: bool = False) -> tuple[Member, Method]:
+def choose_method(
+    member: Member, name: str, may_floor: bool = False
+) -> tuple[Member, CircuitChoice]:
     member, solver = _linear_solver(member, name)
     A, (n, m) = member.A, member.A.shape[-2:]
     network = isinstance(A, SparseMatrix) and A.pattern.is_network
-    kind, fallback = Kind.PLAIN, Kind.MESH if network else None
+    kind, fallback = CircuitKind.PLAIN, CircuitKind.MESH if network else None
     # A floor would hold a nonlinear dynamics at rest in another place.
     if may_floor and not isinstance(member.dynamics, Nonlinear):
         wide = network and (is_traced(member.c) or spread_widely(np.asarray(member.c)).any())
-        kind, fallback = Kind.FLOORED, Kind.MESH if wide else None
+        kind, fallback = CircuitKind.FLOORED, CircuitKind.MESH if wide else None
     elif network and name in ("auto", "sparse"):
-        kind, fallback = Kind.MESH, None
+        kind, fallback = CircuitKind.MESH, None
     elif not network and n * m <= LARGEST_TABLEAU:
-        fallback = Kind.BASIS
-    return member, Method(kind, solver, fallback, m > LARGEST_COUPLED)
+        fallback = CircuitKind.BASIS
+    return member, CircuitChoice(kind, solver, fallback, m > LARGEST_COUPLED)
 
 
 def _branch(
@@ -119,7 +121,7 @@ def _branch(
 
 
 def with_fallback(
-    method: Method, member: Member, run: Callable[[Method, Member], Any]
+    method: CircuitChoice, member: Member, run: Callable[[CircuitChoice, Member], Any]
 ) -> tuple[Any, Bool[Array, "*batch"]]:
     """Run a batch, and run again from the start the members whose `status` calls for it.
 
@@ -142,14 +144,16 @@ def with_fallback(
     return _branch(again.any(), merged, lambda: first), again
 
 
-def as_needed(method: Method, fell_back: Bool[Array, ""], run: Callable[[Method], Any]) -> Any:
+def as_needed(
+    method: CircuitChoice, fell_back: Bool[Array, ""], run: Callable[[CircuitChoice], Any]
+) -> Any:
     """Go over the ground of an earlier run, by a method that is exact for all of its members."""
     if method.fallback is None:
         return run(method)
     return _branch(fell_back, lambda: run(method.safest()), lambda: run(method))
 
 
-def narrowed(method: Method, fell_back: Bool[Array, ""]) -> Method:
+def narrowed(method: CircuitChoice, fell_back: Bool[Array, ""]) -> CircuitChoice:
     """The one method that `as_needed` will take, if that is known before compiling."""
     if is_traced(fell_back):
         return method

@@ -101,7 +101,7 @@ def scales_of(member: Member) -> Scales:
     raised = jnp.any(flow * cost != 1)
     on_edges = (jnp.where(columns < 0, 1, factor[columns]) for factor in (flow, cost))
     count = jnp.where(raised, supplied.sum(), 1).astype(flow.dtype)
-    return Scales(flow[rows], cost[rows], *on_edges, count)
+    return Scales(flow[rows], cost[rows], next(on_edges), next(on_edges), count)
 
 
 def signs_allow(member: Member) -> Bool[Array, ""]:

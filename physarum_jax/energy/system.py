@@ -15,8 +15,8 @@ from ..dynamics.nonlinear import Nonlinear, rate_of
 from ..status import RUNNING, Status
 from . import SOLVERS, Basis, Circuit, Mesh, Plain, independent_rows
 from .certificate import Certificate, certify
-from .choice import Kind, Method, spread_widely
-from .shared import Shared, magnitude, scaled_by
+from .choice import CircuitChoice, CircuitKind, spread_widely
+from .commodities import Commodities, magnitude, scaled_by
 
 Edges = Float[Array, " m"]
 
@@ -44,20 +44,20 @@ class System(eqx.Module):
     idle: Bool[Array, ""]  # b = 0
     verdict: Int[Array, ""]  # RUNNING, unless the input itself settles the status
     accuracy: Scalar | None  # of `implicit`, where that iterates
-    kind: Kind = eqx.field(static=True)
+    kind: CircuitKind = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
 
-    def __init__(self, member: Member, method: Method) -> None:
+    def __init__(self, member: Member, method: CircuitChoice) -> None:
         self.dynamics, self.kind, self.directed = member.dynamics, method.kind, member.directed
         solver, c = SOLVERS[method.linear_solver], jax.lax.stop_gradient(member.c)
         rows = independent_rows(member.A, member.b, solver)
         floor, costs = jnp.zeros(1, c.dtype), jnp.tile(member.c, member.A.shape[-1] // member.m)
         circuit: Circuit = Plain(rows, costs, solver, floor)
-        if method.kind in (Kind.BASIS, Kind.MESH):
+        if method.kind in (CircuitKind.BASIS, CircuitKind.MESH):
             given = rows._replace(A=member.A, b=member.b, transform=None)
-            circuit = (Basis if method.kind == Kind.BASIS else Mesh)(given, costs)
+            circuit = (Basis if method.kind == CircuitKind.BASIS else Mesh)(given, costs)
         if member.commodities:
-            circuit = Shared(circuit, member.c, floor)
+            circuit = Commodities(circuit, member.c, floor)
         slack = precision.current().thresholds.iteration_share
         self.accuracy = slack * member.tolerance if method.iterative else None
 
@@ -66,7 +66,7 @@ class System(eqx.Module):
         flow = magnitude(jax.lax.stop_gradient(circuit).solve(jnp.zeros_like(c))[1], len(c)) / c
         self.idle = ~rows.b.any()
         self.unit = jnp.where(self.idle, 1, jnp.max(flow))
-        if method.kind == Kind.FLOORED:
+        if method.kind == CircuitKind.FLOORED:
             share = jnp.where(self.idle, 1, jnp.sum(c * (flow / self.unit) ** 2) / c)
             # Flow leaks backwards through a one-way edge's floor, the more the cheaper the edge.
             leak = precision.current().thresholds.leak
@@ -80,7 +80,7 @@ class System(eqx.Module):
             valid &= jnp.all((positive > 0) & jnp.isfinite(positive))
         feasible = rows.consistent & (member.admissible > 0)
         verdict = jnp.where(valid, jnp.where(feasible, RUNNING, Status.INFEASIBLE), Status.INVALID)
-        if method.kind == Kind.FLOORED and method.fallback == Kind.MESH:
+        if method.kind == CircuitKind.FLOORED and method.fallback == CircuitKind.MESH:
             verdict = jnp.where((verdict == RUNNING) & spread_widely(c), Status.UNRESOLVED, verdict)
         self.verdict = verdict.astype(jnp.int32)
 
@@ -96,10 +96,10 @@ class System(eqx.Module):
     def slight(self) -> Float[Array, " #m"]:
         """A capacity that step control counts as dead."""
         least = precision.current().thresholds.least_pivot * self.unit
-        return self.floor if self.kind == Kind.FLOORED else least
+        return self.floor if self.kind == CircuitKind.FLOORED else least
 
     def with_floor(self, floor: Edges) -> "System":
-        if self.kind != Kind.FLOORED:
+        if self.kind != CircuitKind.FLOORED:
             return self
         return eqx.tree_at(lambda system: system.circuit.floor, self, floor)
 
@@ -108,7 +108,7 @@ class System(eqx.Module):
         return eqx.tree_at(lambda system: system.circuit, self, self.circuit.near(u))
 
     def resolves(self, u: Edges) -> Bool[Array, ""]:
-        return jnp.array(True) if self.kind == Kind.FLOORED else self.circuit.resolves(u)
+        return jnp.array(True) if self.kind == CircuitKind.FLOORED else self.circuit.resolves(u)
 
     def refitted_floor(self, relative: Scalar, state: State) -> Edges:
         """The highest floor that the flow found so far leaves room for.
@@ -147,7 +147,7 @@ class System(eqx.Module):
         ∂s/∂u = -diag(1/c) Aᵀ M⁻¹ A diag(e^u s) has rank n. By the Woodbury identity, the inverse
         takes one more energy solve, with other conductances.
         """
-        if isinstance(self.circuit, Shared):
+        if isinstance(self.circuit, Commodities):
             return self.circuit.implicit(state.u, state.slope, gain, rest, self.accuracy)
         rest = jnp.where(rest > 0, rest, jnp.nan)
         gain = gain * self.sense(state.slope) / rest
@@ -160,7 +160,7 @@ class System(eqx.Module):
 
     def energy(self, state: State) -> Scalar:
         """bᵀp. An exact circuit's drops are more accurate than the potentials at its nodes."""
-        if self.kind in (Kind.FLOORED, Kind.PLAIN):
+        if self.kind in (CircuitKind.FLOORED, CircuitKind.PLAIN):
             return jnp.sum(self.circuit.rows.b * state.potential)
         return jnp.sum(scaled_by(self.c * state.grown, state.slope**2))
 

@@ -12,7 +12,7 @@ from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
 from ..dynamics.nonlinear import Nonlinear
 from ..energy import SOLVERS, independent_rows, parts
-from ..energy.shared import scaled_by
+from ..energy.commodities import scaled_by
 from ..integrate.plan import Arrival, Goal, Outcome, Plan
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .. import precision
-from ..energy.choice import Kind
+from ..energy.choice import CircuitKind
 from ..energy.system import Edges, State, System
 from .carried import room
 from .plan import Goal, Plan
@@ -16,7 +16,7 @@ from .plan import Goal, Plan
 ACCEPTED, REJECTED, NOT_FINITE, UNRESOLVED = range(4)
 
 
-class Pace(NamedTuple):
+class StepControl(NamedTuple):
     h: Scalar
     last: Int[Array, ""]  # how the last step went
     tried: Int[Array, ""]  # steps so far
@@ -86,43 +86,43 @@ class Controller(NamedTuple):
     def judge(
         self,
         system: System,
-        pace: Pace,
+        control: StepControl,
         times: tuple,
         u: Edges,
         end: State,
         error: Edges,
         order: int,
-    ) -> Pace:
-        """The pace after a step from u to `end`, which stands if its `last` is ACCEPTED."""
+    ) -> StepControl:
+        """The control after a step from u to `end`, which stands if its `last` is ACCEPTED."""
         known = jax.lax.stop_gradient((system, times, u, end, error, self.tolerance, self.gaps))
         system, (t0, t1), u, end, error, tolerance, gaps = known
         limits, plan, h = precision.current().thresholds, self.plan, t1 - t0
         if plan.averaged:
-            tolerance /= 1 + pace.tried.astype(h.dtype) / limits.patience
+            tolerance /= 1 + control.tried.astype(h.dtype) / limits.patience
         if plan.goal == Goal.CROSS:
-            tolerance *= jnp.fmin(pace.distance / limits.sharp_gap, 1)
+            tolerance *= jnp.fmin(control.distance / limits.sharp_gap, 1)
         depth = jnp.maximum(jnp.log(system.unit) - jnp.maximum(u, end.u), 0)
         x = jnp.exp(u) + system.slight
         worst = jnp.max(jnp.abs(error) / (limits.most_error + limits.noise * depth), initial=0)
         error = root_mean_square(error / (tolerance * (1 + depth) + limits.noise * system.unit / x))
-        if plan.averaged and system.kind != Kind.FLOORED:
+        if plan.averaged and system.kind != CircuitKind.FLOORED:
             error = jnp.maximum(error, worst)
         # A dead edge can come back faster than the error estimate sees it coming.
         calm = end.u - u <= room(system, u) if plan.carried else end.grown <= limits.regrowth * x
         sound = jnp.isfinite(error) & calm.all()
         keep = sound & (error <= 1)
 
-        most = jnp.where(pace.last == ACCEPTED, 6.0, 1.0)
+        most = jnp.where(control.last == ACCEPTED, 6.0, 1.0)
         ideal = plan.tableau.safety * error ** (-1 / order)
         longer = h * jnp.where(sound, jnp.clip(ideal, 0.2, most), 0.3)
         # A step that was cut short to land somewhere says little against the size before it.
-        longer = jnp.where(keep & (h < 0.99 * pace.h), jnp.maximum(pace.h, longer), longer)
+        longer = jnp.where(keep & (h < 0.99 * control.h), jnp.maximum(control.h, longer), longer)
         last = jnp.where(keep, ACCEPTED, jnp.where(jnp.isfinite(error), REJECTED, NOT_FINITE))
         if self.checked:
             last = jnp.where(keep & ~system.resolves(end.u), UNRESOLVED, last)
 
-        distance = pace.distance
+        distance = control.distance
         if plan.goal == Goal.CROSS:
             distance = jnp.where(last == ACCEPTED, system.certificate(end).error, distance)
-            longer = jnp.fmin(longer, _just_past(gaps, pace.distance, distance, h, t1))
-        return Pace(longer, last.astype(jnp.int32), pace.tried + 1, distance)
+            longer = jnp.fmin(longer, _just_past(gaps, control.distance, distance, h, t1))
+        return StepControl(longer, last.astype(jnp.int32), control.tried + 1, distance)

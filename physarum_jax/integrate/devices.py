@@ -13,12 +13,12 @@ import numpy as np
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, take
-from ..energy.choice import Kind, platform_of
+from ..energy.choice import CircuitKind, platform_of
 from ..energy.stars import stars_of
 from ..host.machine import cores
+from .path import lyapunov_along
 from .plan import Outcome, Plan
 from .rounds import run_chunk
-from .tracing import lyapunov_along
 
 _CPU_BUDGET = 2**27  # bytes of working arrays in one chunk
 _CPU_CACHE = 2**20  # bytes that the members stepping together should stay within
@@ -42,13 +42,13 @@ def chunk_shape(plan: Plan, member: Member, workers: int, memory: int | None) ->
     n, m = member.A.shape[-2:]
     kind, solver = plan.method.kind, plan.method.linear_solver
     matrix = 4 * n * m + 4 * n * n if solver == "cholesky" else 0
-    if kind == Kind.BASIS:
+    if kind == CircuitKind.BASIS:
         matrix = 8 * n * (m + n)
-    elif kind == Kind.MESH:
+    elif kind == CircuitKind.MESH:
         matrix = 32 * stars_of(member.A.pattern).star.size  # type: ignore[union-attr]
     if member.commodities:
         width = member.b.shape[-1] if plan.method.iterative else max(member.b.shape[-1], m)
-        matrix += width * (8 * (n + m) + (matrix // 4 if kind == Kind.MESH else 0))
+        matrix += width * (8 * (n + m) + (matrix // 4 if kind == CircuitKind.MESH else 0))
     entries = jax.tree.leaves(member.A)[0].shape[-member.core_ranks()[0] :]
     saves = m * (2 * member.save_times.shape[-1] + 8 * member.gaps.shape[-1])
     footprint = (matrix + 3 * math.prod(entries) + 40 * m + saves) * precision.dtype().itemsize
@@ -59,7 +59,7 @@ def chunk_shape(plan: Plan, member: Member, workers: int, memory: int | None) ->
     if memory is not None:
         return size, max(size // 4, min(size, _floor_power(_GPU_BUSY / footprint)))
     # The host's sparse solver takes one member at a time anyway.
-    on_host = solver == "sparse" and kind in (Kind.FLOORED, Kind.PLAIN)
+    on_host = solver == "sparse" and kind in (CircuitKind.FLOORED, CircuitKind.PLAIN)
     width = 1 if on_host else min(32, _floor_power(_CPU_CACHE / footprint))
     return min(size, width * _ROUNDS_OF_MEMBERS), min(size, width)
 

@@ -20,7 +20,7 @@ class CrossingSteps(NamedTuple):
     dense: Any
 
 
-class Watch(NamedTuple):
+class GapMonitor(NamedTuple):
     status: Int[Array, ""]
     met: Bool[Array, " gaps"]
     max_rate: Scalar
@@ -28,21 +28,25 @@ class Watch(NamedTuple):
     crossings: CrossingSteps | None  # kept only for convergence times
 
 
-def observe(watch: Watch, system: System, gaps: Array, step: Step) -> tuple[Watch, Bool[Array, ""]]:
-    """The watch after a step, and whether carried potentials suggest that the certificate holds."""
+def observe(
+    monitor: GapMonitor, system: System, gaps: Array, step: Step
+) -> tuple[GapMonitor, Bool[Array, ""]]:
+    """The monitor after a step, and whether carried potentials suggest that the certificate holds."""
     certificate = system.certificate(step.end)
-    met = watch.met | (certificate.meets(gaps) & step.exact)
+    met = monitor.met | (certificate.meets(gaps) & step.exact)
     status = jnp.where(certificate.unreachable, Status.INFEASIBLE, RUNNING)
     status = jnp.where(met.all(), Status.CONVERGED, status).astype(jnp.int32)
-    seen = watch._replace(status=status, met=met)
-    if watch.crossings is not None:
+    seen = monitor._replace(status=status, met=met)
+    if monitor.crossings is not None:
 
         def keep(old: Array, new: Array) -> Array:
-            return jnp.where(watch.met.reshape(-1, *[1] * jnp.ndim(new)), old, new)
+            return jnp.where(monitor.met.reshape(-1, *[1] * jnp.ndim(new)), old, new)
 
-        accepted = watch.accepted + 1
+        accepted = monitor.accepted + 1
         latest = CrossingSteps(step.t0, step.t1, accepted, step.dense)
-        max_rate = jnp.fmax(watch.max_rate, system.lyapunov(step.t1, step.end.u)[1])
-        seen = Watch(status, met, max_rate, accepted, jax.tree.map(keep, watch.crossings, latest))
+        max_rate = jnp.fmax(monitor.max_rate, system.lyapunov(step.t1, step.end.u)[1])
+        seen = GapMonitor(
+            status, met, max_rate, accepted, jax.tree.map(keep, monitor.crossings, latest)
+        )
     hopeful = step.kept & ~step.exact & (certificate.error <= gaps).all()
-    return choose(step.kept, seen, watch), hopeful
+    return choose(step.kept, seen, monitor), hopeful

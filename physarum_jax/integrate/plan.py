@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from ..energy.choice import Method
+from ..energy.choice import CircuitChoice
 from .tableau import RODAS3, RODAS4, ROS2, Tableau
 
 
@@ -20,7 +20,7 @@ class Goal(enum.Enum):
 class Plan(eqx.Module):
     solver: Any  # a diffrax solver, or None for the Rosenbrock method
     goal: Goal = eqx.field(static=True)
-    method: Method = eqx.field(static=True)
+    method: CircuitChoice = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     kernel: bool = eqx.field(static=True)  # whether a CPU would run this in the kernel
     uneven: bool = eqx.field(static=True, default=False)  # whether A may have independent parts
@@ -43,7 +43,7 @@ class Plan(eqx.Module):
         """For steps that solve for the potentials at each stage."""
         return RODAS3 if self.goal == Goal.CERTIFY else RODAS4
 
-    def using(self, method: Method) -> "Plan":
+    def using(self, method: CircuitChoice) -> "Plan":
         return dataclasses.replace(self, method=method)
 
 

@@ -10,8 +10,8 @@ from ..batching.inputs import Member
 from ..batching.mapping import over_batch, take
 from ..status import RUNNING, Status
 from . import loop
+from .path import trace
 from .plan import Goal, Outcome, Plan
-from .tracing import trace
 
 
 def run_chunk(plan: Plan, chunk: Member, width: int, count: Int[Array, ""]) -> Outcome:
@@ -29,14 +29,16 @@ def run_chunk(plan: Plan, chunk: Member, width: int, count: Int[Array, ""]) -> O
         return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), groups)
 
     systems, progress = over_batch(lambda member: loop.begin(plan, member), chunk)
-    status = jnp.where(jnp.arange(size) < count, progress.watch.status, Status.INVALID)
-    progress = progress._replace(watch=progress.watch._replace(status=status.astype(jnp.int32)))
+    status = jnp.where(jnp.arange(size) < count, progress.monitor.status, Status.INVALID)
+    progress = progress._replace(monitor=progress.monitor._replace(status=status.astype(jnp.int32)))
 
     def play_round(progress: loop.Progress) -> loop.Progress:
-        slots = jnp.argsort(progress.watch.status != RUNNING, stable=True)[:width]
+        slots = jnp.argsort(progress.monitor.status != RUNNING, stable=True)[:width]
         playing = jax.tree.map(lambda a: a[slots], (systems, progress))
         played = over_batch(functools.partial(loop.advance, plan), take(chunk, slots), *playing)
         return jax.tree.map(lambda a, new: a.at[slots].set(new), progress, played)
 
-    progress = jax.lax.while_loop(lambda p: (p.watch.status == RUNNING).any(), play_round, progress)
+    progress = jax.lax.while_loop(
+        lambda p: (p.monitor.status == RUNNING).any(), play_round, progress
+    )
     return over_batch(lambda *state: loop.conclude(plan, *state), chunk, systems, progress)

@@ -17,7 +17,7 @@ from ..batching.inputs import Member
 from ..energy.system import Edges, State, System
 from ..status import RUNNING, Status
 from .carried import SETTLE, Carried, longest_step
-from .controller import ACCEPTED, NOT_FINITE, UNRESOLVED, Controller, Pace, root_mean_square
+from .controller import ACCEPTED, NOT_FINITE, UNRESOLVED, Controller, StepControl, root_mean_square
 from .plan import Plan
 from .rosenbrock import Rosenbrock
 
@@ -31,12 +31,12 @@ def _growth_rate(t: Any, u: Edges, system: System) -> Edges:
 TERM: Any = diffrax.ODETerm(_growth_rate)
 
 
-class Course(NamedTuple):
+class RunState(NamedTuple):
     """Where an integration stands."""
 
     t: Scalar
     u: Edges
-    pace: Pace
+    control: StepControl
     memory: Any  # the solver's own
     jumped: Bool[Array, ""]
     unsettled: Int[Array, ""]  # at SETTLE, the next carried step stands still
@@ -68,8 +68,8 @@ def solver_of(plan: Plan, tolerance: Scalar) -> Any:
 
 def set_out(
     plan: Plan, solver: Any, system: System, member: Member, checked: bool = True
-) -> tuple[Course, Int[Array, ""]]:
-    """The course at t = 0, and its status."""
+) -> tuple[RunState, Int[Array, ""]]:
+    """The run at t = 0, and its status."""
     t, u = jnp.zeros_like(member.end), system.start(member.x0)
     memory = solver.init(TERM, t, t, u, system)
     known, tolerance, start, solved = jax.lax.stop_gradient((system, member.tolerance, u, memory))
@@ -81,33 +81,33 @@ def set_out(
         status = jnp.where(known.resolves(start), status, Status.UNRESOLVED)
     status = jnp.where(known.verdict == RUNNING, status, known.verdict)
     h = plan.tableau.first_step * jnp.fmin(tolerance**0.25 / jnp.max(jnp.abs(rate)), 1)
-    pace = Pace(h, jnp.int32(ACCEPTED), jnp.int32(0), known.certificate(state).error)
-    return Course(t, u, pace, memory, jnp.array(False), jnp.int32(0)), status.astype(jnp.int32)
+    control = StepControl(h, jnp.int32(ACCEPTED), jnp.int32(0), known.certificate(state).error)
+    return RunState(t, u, control, memory, jnp.array(False), jnp.int32(0)), status.astype(jnp.int32)
 
 
 def attempt(
-    solver: Any, controller: Controller, system: System, course: Course, running: Bool[Array, ""]
-) -> tuple[Course, Step]:
-    """Try one step. `system` must be the one `near` the course."""
-    (t0, u, pace, memory, jumped, unsettled), plan = course, controller.plan
-    t1, exact = controller.aim(t0, pace.h), jnp.array(True)
+    solver: Any, controller: Controller, system: System, run: RunState, running: Bool[Array, ""]
+) -> tuple[RunState, Step]:
+    """Try one step. `system` must be the one `near` the run."""
+    (t0, u, control, memory, jumped, unsettled), plan = run, controller.plan
+    t1, exact = controller.aim(t0, control.h), jnp.array(True)
     if plan.averaged:
         system = eqx.tree_at(lambda s: s.dynamics, system, system.dynamics.averaged(t0, t1 - t0))
     if plan.carried:
-        pace = pace._replace(h=jnp.fmin(pace.h, longest_step(system, t0, memory)))
+        control = control._replace(h=jnp.fmin(control.h, longest_step(system, t0, memory)))
         exact = unsettled >= SETTLE
-        t1 = jnp.where(exact, t0, controller.aim(t0, pace.h))
+        t1 = jnp.where(exact, t0, controller.aim(t0, control.h))
     t1 = jnp.where(running, t1, t0)
     made_jump = jumped if controller.breaks.size else False
     u1, error, dense, memory1, _ = solver.step(TERM, t0, t1, u, system, memory, made_jump)
     end = memory1 if isinstance(solver, Rosenbrock) else system.state(u1)
-    pace = controller.judge(system, pace, (t0, t1), u, end, error, solver.error_order(TERM))
-    kept = running & (pace.last == ACCEPTED)
+    control = controller.judge(system, control, (t0, t1), u, end, error, solver.error_order(TERM))
+    kept = running & (control.last == ACCEPTED)
     t, crossed = controller.onward(t1)
     t, u, memory, jumped = choose(kept, (t, u1, memory1, crossed), (t0, u, memory, jumped))
     unsettled = jnp.where(kept, 0, unsettled + plan.carried)
-    course = Course(t, u, choose(running, pace, course.pace), memory, jumped, unsettled)
-    return course, Step(t0, t1, kept, exact, end, dense)
+    run = RunState(t, u, choose(running, control, run.control), memory, jumped, unsettled)
+    return run, Step(t0, t1, kept, exact, end, dense)
 
 
 def play_round(plan: Plan, step: Callable[[Any], tuple], state: Any) -> tuple:
@@ -116,8 +116,8 @@ def play_round(plan: Plan, step: Callable[[Any], tuple], state: Any) -> tuple:
         return jax.lax.scan(lambda state, _: step(state), state, length=ROUND)
 
 
-def why_stuck(system: System, t: Scalar, state: State, pace: Pace) -> Int[Array, ""]:
-    plunging = jnp.max(-system.rate_at(t, state)) > jnp.maximum(1e-4 / pace.h, 1e3)
-    other = jnp.where(pace.last == NOT_FINITE, Status.LINEAR_SOLVE_FAILED, Status.STALLED)
+def why_stuck(system: System, t: Scalar, state: State, control: StepControl) -> Int[Array, ""]:
+    plunging = jnp.max(-system.rate_at(t, state)) > jnp.maximum(1e-4 / control.h, 1e3)
+    other = jnp.where(control.last == NOT_FINITE, Status.LINEAR_SOLVE_FAILED, Status.STALLED)
     stuck = jnp.where(plunging, Status.EXTINCT, other)
-    return jnp.where(pace.last == UNRESOLVED, Status.UNRESOLVED, stuck).astype(jnp.int32)
+    return jnp.where(control.last == UNRESOLVED, Status.UNRESOLVED, stuck).astype(jnp.int32)

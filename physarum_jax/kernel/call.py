@@ -16,7 +16,7 @@ from ..batching.inputs import Member
 from ..batching.mapping import with_fields
 from ..dynamics import Dynamics
 from ..energy import SOLVERS, independent_rows
-from ..energy.choice import LARGEST_TABLEAU, Kind
+from ..energy.choice import LARGEST_TABLEAU, CircuitKind
 from ..energy.system import upkeep_of
 from ..host.machine import cores
 from ..integrate.plan import Arrival, Crossings, Goal, Outcome, Path, Plan
@@ -45,11 +45,11 @@ def _settings(plan: Plan, member: Member, adjoint: bool) -> dict[str, Any]:
         "m": m,
         "commodities": member.b.shape[-1] if member.commodities else 0,
         "iterative": plan.method.iterative,
-        "floored": plan.method.kind == Kind.FLOORED,
+        "floored": plan.method.kind == CircuitKind.FLOORED,
         "carried": plan.carried,
         "directed": member.directed,
         "sparse": isinstance(member.A, SparseMatrix),
-        "network": Kind.MESH in (plan.method.kind, plan.method.fallback),
+        "network": CircuitKind.MESH in (plan.method.kind, plan.method.fallback),
         "basis": n * m <= LARGEST_TABLEAU,
         # An adjoint's steps also land on each save or crossing, and close in on the latter.
         "max_steps": min(

@@ -35,7 +35,7 @@ def log_path(
     plan: Plan, member: Member, failed: Bool[Array, ""], mode: Mode
 ) -> Float[Array, "k m"]:
     """ln x at the member's save times, differentiable in all but those."""
-    from ..integrate.tracing import trace
+    from ..integrate.path import trace
 
     ts = jnp.where(failed, 0, jax.lax.stop_gradient(member.save_times))
     return trace(plan, with_fields(member, save_times=ts), _LOOPS[mode]).found.log_x
@@ -124,7 +124,7 @@ def _instantiated(tangent: Any) -> Any:
 
 
 def _lyapunov(plan: Plan, inputs: tuple[Member, Array], known: None, mode: Mode) -> Array:
-    from ..integrate.tracing import lyapunov_along
+    from ..integrate.path import lyapunov_along
 
     return lyapunov_along(plan, *inputs)
 

@@ -1,0 +1,15 @@
+#include "circuits/mesh/mesh.h"
+#include "host/threads.h"
+
+namespace physarum {
+
+template <>
+void run_mesh(const Call<Real>& call) {
+  constexpr int64_t kVectorsPerLink = 12;
+  const Stars stars(call);
+  if (call.options.commodities) run_commodities<Mesh<Wide, true>>(call, stars);
+  else if (alone(call, kVectorsPerLink * stars.count())) run<Lone<Real>, Mesh<Lone<Real>>>(call, stars);
+  else run<Wide, Mesh<Wide>>(call, stars);
+}
+
+}  // namespace physarum
