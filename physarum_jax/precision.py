@@ -12,41 +12,19 @@ from jaxtyping import Array, Float, Inexact
 
 
 class Thresholds(NamedTuple):
-    """Shared with the kernel, which looks each up by its name."""
+    """Those of the linear algebra, which the kernel is given at run time."""
 
     rank: float  # a row is dependent if this share of it is left after Gram-Schmidt
     consistency: float  # the relative mismatch in b that a dependent row may have
-    unreachable: float  # infeasible, if any solution must be this many times the present flow
     zero_stress: float  # a response sees less than this as zero: y**mu would amplify the noise
-    regrowth: float  # the most that one step may multiply a floored capacity by
-    noise: float  # the rounding error of an edge's stress, times its share of the flow
-    leak: float  # how much lower the floor is on one-way edges
     least_pivot: float  # a smaller pivot of M, relative to its diagonal, calls for an exact circuit
     rebase_strain: float  # the kernel picks a new basis once a row's Σ T² R passes this
     most_strain: float  # a basis is void past this Σ T² R, and a floor past this ratio of costs
     most_resistance: float  # the logarithm of the largest 1/w that a derivative sees
-    # `solve` halves its tolerance over this many steps, and so on. At a loose tolerance the method
-    # has spurious fixed points, and this frees the rare member that falls into one.
-    patience: float = 100.0
-    # With no floor, `solve` lets no ln x err by more than this in a step. Dead nodes take their
-    # potentials from the ratios of dead edges, and would otherwise never come to rest.
-    most_error: float = 1.0
-    # `solve` refits its floor after this many steps, and at each doubling. The first guess is good
-    # for a dense matrix, and far too low for a large network.
-    dense_refit: float = 64.0
-    sparse_refit: float = 8.0
-    awake: float = 1e-4  # a carried step may bring any dead edge back to this share of the flow
-    most_rows_in_lanes: int = 40  # the kernel takes a dense matrix with more on its own, in blocks
-    sharp_gap: float = 0.03  # below this gap, `convergence_time` tightens its tolerance in step
-    # When differentiating, a flow that turns round in a step adds this times h² to its error.
-    turn_cost: float = 0.1
-    least_turn: float = 1e-4  # a smaller swing of the slope is taken for noise
-    # A rate that reads other edges' x adds a term to J that Woodbury does not cover. Each
-    # correction for it gains one order in h, so three restore the order of RODAS4.
-    corrections: int = 3
     # With commodities on many edges, a step's linear systems are iterated to this share of `tol`.
     iteration_share: float = 0.1
     most_iterations: int = 2000  # a step that would need more is tried again shorter
+    least_reach: float = 1e-3  # the iteration allows for eigenvalues up to this far above 1
 
 
 class Precision(NamedTuple):
@@ -59,11 +37,11 @@ class Precision(NamedTuple):
 
 
 _FLOAT64 = Precision(
-    Thresholds(1e-11, 1e-8, 1e5, 1e-13, 3e3, 1e-14, 0.03, 1e-7, 1e3, 1e8, 300),
+    Thresholds(1e-11, 1e-8, 1e-13, 1e-7, 1e3, 1e8, 300),
     *(1e-6, 1e-13, 1e-6, 1e-13, 1e-15),
 )
 _FLOAT32 = Precision(
-    Thresholds(2e-5, 1e-3, 1e3, 1e-6, 3e3, 1e-6, 0.3, 1e-3, 1e2, 1e5, 35),
+    Thresholds(2e-5, 1e-3, 1e-6, 1e-3, 1e2, 1e5, 35),
     *(1e-3, 1e-5, 1e-4, 1e-6, 1e-7),
 )
 
@@ -75,6 +53,10 @@ def dtype() -> np.dtype:
 
 def current() -> Precision:
     return _FLOAT64 if dtype() == np.float64 else _FLOAT32
+
+
+def by_precision(double: float, single: float) -> float:
+    return double if dtype() == np.float64 else single
 
 
 def announce() -> None:

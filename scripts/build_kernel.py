@@ -1,11 +1,12 @@
 """The build hook that compiles the CPU kernel. A failure is recorded and never fails the install.
 
 Run it by hand to rebuild the kernel in a checkout after a change to its source. `CXX` names the
-compiler. `PHYSARUM_JAX_BUILD` lists the instruction sets to build for, with commas between: by
-default all, and "native" stands for the widest that this CPU has.
+compiler. `PHYSARUM_JAX_BUILD` lists the instruction sets to build for, with commas between. The
+default, "native", is the widest that this CPU has, and "all" makes an install for any CPU.
 """
 
 import ctypes
+import hashlib
 import importlib.util
 import json
 import os
@@ -50,7 +51,8 @@ def _compile(folder: Path, flags: str, *arguments: str) -> None:
 def _instruction_sets(folder: Path) -> dict[str, str]:
     known = {"baseline": ""} | (X86 if platform.machine() == "x86_64" else {})
     _compile(folder, "-shared", "src/host/probe.cc", "-o", "libprobe.so")
-    names = (os.environ.get("PHYSARUM_JAX_BUILD") or ",".join(known)).split(",")
+    names = (os.environ.get("PHYSARUM_JAX_BUILD") or "native").split(",")
+    names = list(known) if names == ["all"] else names
     if "native" in names:
         level = ctypes.CDLL(str(folder / "libprobe.so")).physarum_cpu_level()
         names[names.index("native")] = list(known)[level]
@@ -77,6 +79,10 @@ def _build_library(folder: Path, name: str, flags: str, headers: Path) -> None:
 def build(root: Path) -> list[Path]:
     """Compile one library for each instruction set. Returns the build's record, and the files."""
     folder, record = root / KERNEL, {"jaxlib": "", "failure": ""}
+    headers = (
+        path.read_text(encoding="utf-8") for path in sorted(folder.glob("src/generated/*.h"))
+    )
+    record["headers"] = hashlib.sha256("".join(headers).encode()).hexdigest()
     for stale in [*folder.glob("lib*.so"), *folder.glob("build.log")]:
         stale.unlink()
     try:

@@ -2,20 +2,20 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import where_members, with_fields
+from ..decisions.ending import runs_again
+from ..decisions.floor import spread_widely
 from ..dynamics.nonlinear import Nonlinear
 from ..precision import inside_jit, is_traced
 from ..problems.sparse import SparseMatrix
-from ..status import Status
 from . import SOLVERS
 
 # Above this many rows, a dense matrix that is nearly all zeros is stored sparsely.
@@ -88,11 +88,6 @@ def _linear_solver(member: Member, name: str) -> tuple[Member, str]:
     return member, "sparse" if n > limit else "cholesky"
 
 
-def spread_widely(c: Any) -> Any:
-    """Whether costs differ by more than a floor, and potentials at the nodes, can resolve."""
-    return c.max(axis=-1) > precision.current().thresholds.most_strain * c.min(axis=-1)
-
-
 def choose_method(
     member: Member, name: str, may_floor: bool = False
 ) -> tuple[Member, CircuitChoice]:
@@ -102,7 +97,9 @@ def choose_method(
     kind, fallback = CircuitKind.PLAIN, CircuitKind.MESH if network else None
     # A floor would hold a nonlinear dynamics at rest in another place.
     if may_floor and not isinstance(member.dynamics, Nonlinear):
-        wide = network and (is_traced(member.c) or spread_widely(np.asarray(member.c)).any())
+        wide = network and (
+            is_traced(member.c) or spread_widely(cast(Array, np.asarray(member.c))).any()
+        )
         kind, fallback = CircuitKind.FLOORED, CircuitKind.MESH if wide else None
     elif network and name in ("auto", "sparse"):
         kind, fallback = CircuitKind.MESH, None
@@ -129,10 +126,7 @@ def with_fallback(
         The merged results, and which members took the fallback.
     """
     first = run(method, member)
-    again = (first.status == Status.UNRESOLVED) | (first.status == Status.LINEAR_SOLVE_FAILED)
-    if method.carried:
-        decided = jnp.array([Status.CONVERGED, Status.INFEASIBLE, Status.INVALID])
-        again = ~jnp.isin(first.status, decided)
+    again = runs_again(first.status, method.carried)
     if method.fallback is None:
         return first, jnp.zeros_like(again)
 

@@ -104,7 +104,8 @@ def _chebyshev(
     apply: Callable[[Edges], Edges], v: Edges, rest: Edges, reach: Edges, accuracy: Scalar
 ) -> Edges:
     """Unlike CG it takes no inner product, in which dead edges would count for nothing."""
-    low, high = 1 + jnp.min(reach / rest, initial=0), 1 + jnp.max(reach / rest, initial=1e-3)
+    least = precision.current().thresholds.least_reach
+    low, high = 1 + jnp.min(reach / rest, initial=0), 1 + jnp.max(reach / rest, initial=least)
     centre, radius = (high + low) / 2, (high - low) / 2
     count = jnp.arccosh(1 / accuracy) / jnp.arccosh(centre / radius)
     sound = count <= precision.current().thresholds.most_iterations

@@ -10,20 +10,16 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .. import precision
 from ..batching.inputs import Member
+from ..decisions import floor as floors
+from ..decisions import lyapunov, start
 from ..dynamics import Dynamics
-from ..dynamics.nonlinear import Nonlinear, rate_of
+from ..dynamics.nonlinear import rate_of
 from ..status import RUNNING, Status
 from . import SOLVERS, Basis, Circuit, Mesh, Plain, independent_rows
 from .certificate import Certificate, certify
-from .choice import CircuitChoice, CircuitKind, spread_widely
+from .choice import CircuitChoice, CircuitKind
+from .circuit import Edges
 from .commodities import Commodities, magnitude, scaled_by
-
-Edges = Float[Array, " m"]
-
-
-def upkeep_of(dynamics: Dynamics, c: Edges, u: Edges) -> Scalar:
-    """L less the energy: cᵀx, unless the dynamics is nonlinear."""
-    return jnp.sum(c * (dynamics.upkeep(u) if isinstance(dynamics, Nonlinear) else jnp.exp(u)))
 
 
 class State(NamedTuple):
@@ -40,7 +36,7 @@ class System(eqx.Module):
 
     circuit: Circuit
     dynamics: Dynamics
-    unit: Scalar  # the scale of the flow
+    scale: start.Scale
     idle: Bool[Array, ""]  # b = 0
     verdict: Int[Array, ""]  # RUNNING, unless the input itself settles the status
     accuracy: Scalar | None  # of `implicit`, where that iterates
@@ -61,27 +57,21 @@ class System(eqx.Module):
         slack = precision.current().thresholds.iteration_share
         self.accuracy = slack * member.tolerance if method.iterative else None
 
-        # One solve at x = 1 gives a unit of flow, and a length: their product bounds the optimum
-        # from below. No edge's floor costs more than its share of that.
         flow = magnitude(jax.lax.stop_gradient(circuit).solve(jnp.zeros_like(c))[1], len(c)) / c
         self.idle = ~rows.b.any()
-        self.unit = jnp.where(self.idle, 1, jnp.max(flow))
+        self.scale = start.scale_of(flow, self.idle)
         if method.kind == CircuitKind.FLOORED:
-            share = jnp.where(self.idle, 1, jnp.sum(c * (flow / self.unit) ** 2) / c)
-            # Flow leaks backwards through a one-way edge's floor, the more the cheaper the edge.
-            leak = precision.current().thresholds.leak
-            share = leak * jnp.minimum(share, 1 / share) if self.directed else jnp.minimum(share, 1)
-            floor = jax.lax.stop_gradient(member.floor) * self.unit * share
+            relative = jax.lax.stop_gradient(member.floor)
+            floor = floors.first_floor(c, flow, self.scale.unit, relative, self.idle, self.directed)
             circuit = eqx.tree_at(lambda floored: floored.floor, circuit, floor)
         self.circuit = circuit
 
-        valid = jnp.isfinite(jax.tree.leaves(member.A)[0]).all() & jnp.isfinite(member.b).all()
-        for positive in jax.tree.leaves((c, member.x0)):
-            valid &= jnp.all((positive > 0) & jnp.isfinite(positive))
+        finite = jnp.isfinite(jax.tree.leaves(member.A)[0]).all() & jnp.isfinite(member.b).all()
         feasible = rows.consistent & (member.admissible > 0)
-        verdict = jnp.where(valid, jnp.where(feasible, RUNNING, Status.INFEASIBLE), Status.INVALID)
+        verdict = start.admission(c, c if member.x0 is None else member.x0, finite, feasible)
         if method.kind == CircuitKind.FLOORED and method.fallback == CircuitKind.MESH:
-            verdict = jnp.where((verdict == RUNNING) & spread_widely(c), Status.UNRESOLVED, verdict)
+            too_wide = (verdict == RUNNING) & floors.spread_widely(c)
+            verdict = jnp.where(too_wide, Status.UNRESOLVED, verdict)
         self.verdict = verdict.astype(jnp.int32)
 
     @property
@@ -91,12 +81,6 @@ class System(eqx.Module):
     @property
     def floor(self) -> Float[Array, " #m"]:
         return getattr(self.circuit, "floor", jnp.zeros(1, self.c.dtype))
-
-    @property
-    def slight(self) -> Float[Array, " #m"]:
-        """A capacity that step control counts as dead."""
-        least = precision.current().thresholds.least_pivot * self.unit
-        return self.floor if self.kind == CircuitKind.FLOORED else least
 
     def with_floor(self, floor: Edges) -> "System":
         if self.kind != CircuitKind.FLOORED:
@@ -110,19 +94,8 @@ class System(eqx.Module):
     def resolves(self, u: Edges) -> Bool[Array, ""]:
         return jnp.array(True) if self.kind == CircuitKind.FLOORED else self.circuit.resolves(u)
 
-    def refitted_floor(self, relative: Scalar, state: State) -> Edges:
-        """The highest floor that the flow found so far leaves room for.
-
-        The first floor rests on a guess of the optimum. Too low a floor leaves the dead edges'
-        stresses to rounding noise, and too high a one lets flow leak backwards.
-        """
-        flow = self.capacity(state) * magnitude(state.slope, len(self.c))
-        room = jnp.minimum(jnp.sum(self.c * flow) / self.c, len(flow) * jnp.max(flow))
-        leak = jnp.maximum(-self.stress(state.slope), 1)
-        return jnp.where(flow.any(), relative * room / leak, self.floor)
-
     def start(self, x0: Edges | None) -> Edges:
-        return jnp.full_like(self.c, jnp.log(self.unit)) if x0 is None else jnp.log(x0)
+        return start.first_state(self.c if x0 is None else x0, self.scale, x0 is not None)
 
     def state(self, u: Edges) -> State:
         potential, drop = self.circuit.solve(u)
@@ -155,14 +128,17 @@ class System(eqx.Module):
         return lambda v: v / rest - gain * respond(self.c * state.slope * v / rest) / self.c
 
     def capacity(self, state: State) -> Edges:
-        # With b = 0 the optimum is x = 0, which a floor would put out of reach.
-        return state.grown + jnp.where(self.idle, 0, self.floor)
+        return floors.capacity(state.grown, self.floor, self.idle)
 
     def energy(self, state: State) -> Scalar:
-        """bᵀp. An exact circuit's drops are more accurate than the potentials at its nodes."""
+        """bᵀp. Only that form holds under a floor, or with carried potentials."""
         if self.kind in (CircuitKind.FLOORED, CircuitKind.PLAIN):
             return jnp.sum(self.circuit.rows.b * state.potential)
-        return jnp.sum(scaled_by(self.c * state.grown, state.slope**2))
+        return lyapunov.energy_of(self.c, state.grown, self.edge_slope(state))
+
+    def edge_slope(self, state: State) -> Edges:
+        """The slope, or with commodities its norm over them."""
+        return state.slope if state.slope.ndim == 1 else self.stress(state.slope)
 
     def certificate(self, state: State) -> Certificate:
         x, rows = self.capacity(state), self.circuit.rows
@@ -172,7 +148,7 @@ class System(eqx.Module):
 
     def level(self, state: State) -> Scalar:
         """L."""
-        return self.energy(state) + upkeep_of(self.dynamics, self.c, state.u)
+        return lyapunov.level(self.dynamics, self.c, state.u, state.grown, self.edge_slope(state))
 
     def lyapunov(self, t: Scalar, u: Edges) -> tuple[Scalar, Scalar]:
         """L, and by autodiff its derivative along the vector field."""

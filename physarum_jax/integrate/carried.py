@@ -10,27 +10,12 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
-from jaxtyping import Scalar
 
-from .. import precision
 from ..energy import Plain
 from ..energy.system import Edges, State, System
 from ..problems.sparse import transpose_times
 from .rosenbrock import Rosenbrock, linearized
 from .tableau import ROS2
-
-SETTLE = 2  # after this many rejected steps in a row, the potentials are suspect
-
-
-def room(system: System, u: Edges) -> Edges:
-    """How far ln x may rise in one step."""
-    limits = precision.current().thresholds
-    return jnp.maximum(jnp.log(limits.awake * system.unit) - u, jnp.log(limits.regrowth))
-
-
-def longest_step(system: System, t: Scalar, state: State) -> Scalar:
-    """Beyond this, an edge that keeps its present rate would all but use up its room."""
-    return 1 / jnp.max(system.rate_at(t, state) / (room(system, state.u) - 1), initial=0)
 
 
 class Carried(Rosenbrock):

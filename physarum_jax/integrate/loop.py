@@ -1,4 +1,4 @@
-"""The integration of one member to its certificate: the definition that the kernel follows."""
+"""The integration of one member to its certificate."""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from .. import precision
 from ..batching.inputs import Member
+from ..decisions import crossing, ending, step_size
+from ..decisions import floor as floors
 from ..energy.choice import CircuitKind
 from ..energy.system import Edges, System
 from ..problems.sparse import SparseMatrix
 from ..status import RUNNING, Status
-from .carried import SETTLE
 from .controller import Controller
 from .monitor import CrossingSteps, GapMonitor, observe
 from .plan import Arrival, Crossings, Goal, Outcome, Plan
@@ -21,15 +21,13 @@ from .stepping import (
     TERM,
     RunState,
     Step,
+    at_limit,
     attempt,
     choose,
     play_round,
     set_out,
     solver_of,
-    why_stuck,
 )
-
-_ROOT_ITERATIONS = 8
 
 
 class Progress(NamedTuple):
@@ -57,14 +55,15 @@ def begin(plan: Plan, member: Member) -> tuple[System, Progress]:
 
 def _refitted(plan: Plan, member: Member, system: System, progress: Progress) -> Progress:
     """With a new floor, if one is due."""
-    (run, monitor, floor), limits = progress, precision.current().thresholds
-    first = limits.sparse_refit if isinstance(member.A, SparseMatrix) else limits.dense_refit
+    run, monitor, floor = progress
+    first = floors.SPARSE_REFIT if isinstance(member.A, SparseMatrix) else floors.DENSE_REFIT
     tried, system = run.control.tried, system.with_floor(floor)
     due = (tried >= first) & (tried & (tried - 1) == 0) & (monitor.status == RUNNING)
     state = run.memory if plan.solver is None else system.state(run.u)
-    floor = jnp.where(due, system.refitted_floor(member.floor, state), floor)
+    edges = system.c, state.grown, system.edge_slope(state), floor
+    floor = floors.refitted_floor(*edges, member.floor, due, member.directed)
     if plan.carried:
-        run = run._replace(unsettled=jnp.where(due, SETTLE, run.unsettled))
+        run = run._replace(doubt=jnp.where(due, step_size.SETTLE, run.doubt))
     else:
         solver, t = solver_of(plan, member.tolerance), run.t
         memory = solver.init(TERM, t, t, run.u, system.with_floor(floor))
@@ -90,14 +89,10 @@ def advance(plan: Plan, member: Member, system: System, before: Progress) -> Pro
         near = system.near(run.u)
         run, taken = attempt(solver, controller, near, run, monitor.status == RUNNING)
         monitor, hopeful = observe(monitor, near, member.gaps, taken)
-        run = run._replace(unsettled=jnp.where(hopeful, SETTLE, run.unsettled))
-        status = jnp.where(run.control.tried < plan.max_steps, RUNNING, Status.MAX_STEPS)
-        status = jnp.where(run.control.stuck(run.t), Status.STALLED, status)
-        late = (run.t >= member.end) & (run.unsettled < SETTLE)
-        status = jnp.where(
-            monitor.status == RUNNING, jnp.where(late, Status.MAX_TIME, status), monitor.status
-        )
-        return (run, monitor._replace(status=status.astype(jnp.int32))), None
+        if plan.carried:
+            run = run._replace(doubt=step_size.doubt_after(run.doubt, taken.kept, hopeful))
+        status = at_limit(monitor.status, run, member.end, plan.max_steps)
+        return (run, monitor._replace(status=status)), None
 
     (run, monitor), _ = play_round(plan, step, before[:2])
     return Progress(run, monitor, before.floor)
@@ -109,9 +104,7 @@ def conclude(plan: Plan, member: Member, system: System, progress: Progress) -> 
     state = system.state(u)
     if plan.carried:  # these are the potentials that were seen to certify
         state = choose(monitor.status == Status.CONVERGED, memory, state)
-    status = jnp.where(
-        monitor.status == Status.STALLED, why_stuck(system, t, state, control), monitor.status
-    )
+    status = ending.cause_of_stall(monitor.status, control, system.rate_at(t, state))
     if monitor.crossings is None:
         potential = system.circuit.rows.restore(state.potential)
         found: Arrival | Crossings = Arrival(system.capacity(state), potential, state.slope)
@@ -126,26 +119,20 @@ def conclude(plan: Plan, member: Member, system: System, progress: Progress) -> 
 
 
 def _locate(solver: Any, system: System, start: Edges, gap: Scalar, step: CrossingSteps) -> Array:
-    """Find the crossing by the Illinois method on ln(error / gap), which is nearly linear in t."""
+    """The time, the bounds and the steps at which the gap was crossed within this step."""
     path = solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense)
 
-    def iterate(bracket: tuple, index: Array) -> tuple[tuple, Array]:
-        early, late, above, below, side = bracket
-        # The first two passes evaluate the ends of the step.
-        theta = jnp.where(index < 2, index, early + (late - early) * above / (above - below))
-        t = jnp.where(step.t1 > 0, step.t0 + theta * (step.t1 - step.t0), 0)
+    def iterate(carry: tuple, index: Array) -> tuple[tuple, Array]:
+        # The first two passes evaluate the ends of the step, so that one energy solve is compiled.
+        bracket, before = carry
+        share = jnp.where(index < 2, index, crossing.next_guess(bracket))
+        t = jnp.where(step.t1 > 0, step.t0 + share * (step.t1 - step.t0), 0)
         there = system.certificate(system.state(jnp.where(step.t1 > 0, path.evaluate(t), start)))
-        value = jnp.log(jnp.maximum(there.error / gap, 1e-6))
-        passed = jnp.where(index < 2, index == 1, value <= 0)
-        bracket = (
-            jnp.where(passed, early, theta),
-            jnp.where(passed, theta, late),
-            jnp.where(passed, jnp.where(side > 0, above / 2, above), jnp.maximum(value, 1e-30)),
-            jnp.where(passed, jnp.minimum(value, 0), jnp.where(side < 0, below / 2, below)),
-            jnp.where(index < 2, 0, jnp.where(passed, 1, -1)).astype(gap.dtype),
+        opened = crossing.whole_step(before, there.error, gap)
+        bracket = choose(index < 2, opened, crossing.narrowed(bracket, share, there.error, gap))
+        return (bracket, there.error), jnp.stack(
+            [t, there.objective, there.lower_bound, step.steps]
         )
-        return bracket, jnp.stack([t, there.objective, there.lower_bound, step.steps])
 
-    zero = jnp.zeros_like(gap)
-    passes = jnp.arange(_ROOT_ITERATIONS + 2, dtype=gap.dtype)
-    return jax.lax.scan(iterate, (zero, zero + 1, zero + 1, zero - 1, zero), passes)[1][-1]
+    passes = jnp.arange(crossing.ITERATIONS + 2, dtype=gap.dtype)
+    return jax.lax.scan(iterate, (crossing.whole_step(gap, gap, gap), gap), passes)[1][-1]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from ..decisions.ending import at_goal
 from ..energy.system import System
-from ..status import RUNNING, Status
 from .stepping import Step, choose
 
 
@@ -34,8 +34,7 @@ def observe(
     """The monitor after a step, and whether carried potentials suggest that the certificate holds."""
     certificate = system.certificate(step.end)
     met = monitor.met | (certificate.meets(gaps) & step.exact)
-    status = jnp.where(certificate.unreachable, Status.INFEASIBLE, RUNNING)
-    status = jnp.where(met.all(), Status.CONVERGED, status).astype(jnp.int32)
+    status = at_goal(monitor.status, met.all(), certificate.unreachable)
     seen = monitor._replace(status=status, met=met)
     if monitor.crossings is not None:
 

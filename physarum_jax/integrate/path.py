@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..batching.inputs import Member
+from ..decisions import ending
 from ..energy.system import System
-from ..status import RUNNING, Status
+from ..status import RUNNING
 from .controller import Controller
 from .plan import Outcome, Path, Plan
 from .rosenbrock import Rosenbrock
-from .stepping import ROUND, RunState, attempt, play_round, set_out, solver_of, why_stuck
+from .stepping import ROUND, RunState, at_limit, attempt, play_round, set_out, solver_of
 
 # Reverse mode keeps the state before this many rounds, and recomputes the rest.
 _CHECKPOINTS = 64
@@ -38,7 +39,7 @@ def trace(plan: Plan, member: Member, loop: Loop | None = None) -> Outcome:
     controller = Controller(plan, member.tolerance, breaks, stops, dtmax, ts[:0], not landing)
 
     def running(run: RunState) -> Bool[Array, ""]:
-        return (run.t < ts[-1]) & (run.control.tried < limit) & ~run.control.stuck(run.t)
+        return at_limit(RUNNING, run, ts[-1], limit) == RUNNING
 
     def step(before: RunState) -> tuple[RunState, tuple]:
         run, taken = attempt(solver, controller, system.near(before.u), before, running(before))
@@ -78,15 +79,15 @@ def trace(plan: Plan, member: Member, loop: Loop | None = None) -> Outcome:
         )
         path = rows[jax.lax.cummax(jnp.where(written[:-1], jnp.arange(len(ts)), 0))]
     u_at_end = run.u
-    system, (t, u, control, *_) = jax.lax.stop_gradient((system, run))
-    stuck = why_stuck(system, t, system.state(u), control)
-    ended = jnp.where(control.tried < limit, stuck, Status.MAX_STEPS)
+    system, run = jax.lax.stop_gradient((system, run))
+    t, rate = run.t, system.rate_at(run.t, system.state(run.u))
     path = jnp.where((ts <= 0)[:, None], start.u, path)
     path = jnp.where(((ts <= t) & (status == RUNNING))[:, None], path, jnp.nan)
     if landing:  # if this pass stops short, its derivative must not pass for a zero
         path += jnp.where(ts <= t, 0, jnp.nan)[:, None] * u_at_end
-    status = jnp.where(status == RUNNING, jnp.where(t >= ts[-1], Status.SUCCESS, ended), status)
-    return Outcome(t, control.tried, status.astype(jnp.int32), jnp.zeros_like(t), Path(path))
+    status = at_limit(ending.at_goal(status, t >= ts[-1], jnp.array(False)), run, ts[-1], limit)
+    status = ending.cause_of_stall(status, run.control, rate)
+    return Outcome(t, run.control.tried, status, jnp.zeros_like(t), Path(path))
 
 
 def lyapunov_along(plan: Plan, member: Member, u: Float[Array, "k m"]) -> Float[Array, "k 2"]:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .. import precision
+from ..decisions.crossing import interpolated
+from ..decisions.step_size import turn_error
 from ..dynamics.switches import Switches
 from ..dynamics.user_functions import finite_or_zero, is_users
 from ..energy.system import Edges, State, System
@@ -29,8 +30,7 @@ class CubicInterpolation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         theta = (t0 - self.t0) / jnp.where(self.t1 > self.t0, self.t1 - self.t0, 1)
-        bend = (1 - theta) * (self.curvature[0] + theta * self.curvature[1])
-        return self.y0 + theta * (self.y1 - self.y0 + bend)
+        return interpolated(theta, self.y0, self.y1, self.curvature[0], self.curvature[1])
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
@@ -82,9 +82,13 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             base = _off_any_cusp(system, *base, stress, h)
         first, drift, gain, rest = linearized(system, *base, stress, method.gamma * h)
         invert = system.implicit(start, gain, rest)
-        if system.dynamics.reads_other_edges:
+        if system.dynamics.reads_other_edges and method.corrections:
             invert = _corrected(
-                invert, lambda u: system.rate(base[0], u, stress), base[1], method.gamma * h
+                method.corrections,
+                invert,
+                lambda u: system.rate(base[0], u, stress),
+                base[1],
+                method.gamma * h,
             )
 
         stages = len(method.nodes)
@@ -107,11 +111,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         weights = padded((method.weights, method.errors, *method.dense), stages).astype(y0.dtype)
         sums = _mix(weights, k)
         y1 = y0 + sums[0]
-        # A failed solve at the end of the step must reject it too.
-        error = sums[1] + 0 * jax.lax.stop_gradient(system.stress(end.slope))
+        error = sums[1]
         if self.for_derivatives and single and not system.directed:
-            y1, end, cost = _turning(system, t1, h, y1, start, end)
-            error = jnp.abs(error) + cost
+            y1, end, speed = _turning(system, t1, h, y1, start, end)
+            error = turn_error(*jax.lax.stop_gradient((error, start.slope, end.slope, speed, h)))
         if mends and (switches := Switches(system.dynamics, len(y0))):
             term, cost = jumps.across(switches, system, t0, t1, start, end)
             y1, error = y1 + term, jnp.abs(error) + cost
@@ -158,15 +161,14 @@ def _off_any_cusp(system: System, t: Scalar, u: Edges, stress: Edges, h: Scalar)
     return t + nudge * jax.lax.stop_gradient(h), u + nudge * along[1]
 
 
-def _corrected(invert: Callable, rate: Callable, u: Edges, scale: Scalar) -> Callable:
+def _corrected(passes: int, invert: Callable, rate: Callable, u: Edges, scale: Scalar) -> Callable:
     """Brings in the part of J that comes from rates which read other edges."""
-    passes = precision.current().thresholds.corrections + 1
 
     def corrected(v: Edges) -> Edges:
         def again(_: Any, k: Edges) -> Edges:
             return invert(v + scale * finite_or_zero(jax.jvp(rate, (u,), (k,))[1]))
 
-        return jax.lax.fori_loop(0, passes, again, jnp.zeros_like(v))
+        return jax.lax.fori_loop(0, passes + 1, again, jnp.zeros_like(v))
 
     return corrected
 
@@ -178,7 +180,7 @@ def _turning(
 
     The derivative of |s| jumps there, which would cost a gradient O(h). For a slope linear in time,
     the mean of |s| exceeds that of sign(s0)·s by s1² / |s1 - s0|, and that term is added here.
-    What is left is O(h²), and is returned for the step size control.
+    What is left is O(h²). For that, step control is also given the speed of each edge.
     """
     turned = start.slope * end.slope < 0
     after = jnp.where(turned, jnp.abs(end.slope), 1)
@@ -186,8 +188,5 @@ def _turning(
     rise = system.rate(t, end.u, after) - system.rate(t, end.u, jnp.zeros_like(after))
     term = jnp.where(turned, h * jax.lax.stop_gradient(rise / after) * excess, 0)
     nothing = term - jax.lax.stop_gradient(term)
-    limits, swing = precision.current().thresholds, jnp.abs(end.slope - start.slope)
-    part = jnp.minimum(jnp.abs(start.slope), after) / swing
-    cost = limits.turn_cost * (h * rise / after) ** 2 * part
-    cost = jax.lax.stop_gradient(jnp.where(turned & (swing > limits.least_turn), cost, 0))
-    return u + nothing, end._replace(u=end.u + nothing, grown=end.grown * (1 + nothing)), cost
+    end = end._replace(u=end.u + nothing, grown=end.grown * (1 + nothing))
+    return u + nothing, end, rise / after

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ..batching.inputs import Member
+from ..decisions import ending, start, step_size
+from ..decisions.step_size import SETTLE, StepControl, Verdict
 from ..energy.system import Edges, State, System
-from ..status import RUNNING, Status
-from .carried import SETTLE, Carried, longest_step
-from .controller import ACCEPTED, NOT_FINITE, UNRESOLVED, Controller, StepControl, root_mean_square
+from .carried import Carried
+from .controller import Controller
 from .plan import Plan
 from .rosenbrock import Rosenbrock
 
@@ -39,7 +40,7 @@ class RunState(NamedTuple):
     control: StepControl
     memory: Any  # the solver's own
     jumped: Bool[Array, ""]
-    unsettled: Int[Array, ""]  # at SETTLE, the next carried step stands still
+    doubt: Int[Array, ""]  # in carried potentials
 
 
 class Step(NamedTuple):
@@ -55,12 +56,20 @@ def choose(condition: Bool[Array, ""], first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
+def _root_mean_square(tree: Any) -> Scalar:
+    return jnp.sqrt(jnp.mean(jnp.concatenate(jax.tree.leaves(tree)) ** 2))
+
+
+def _averaged(system: System, t: Scalar, h: Scalar) -> System:
+    return eqx.tree_at(lambda s: s.dynamics, system, system.dynamics.averaged(t, h))
+
+
 def solver_of(plan: Plan, tolerance: Scalar) -> Any:
     if plan.solver is None:
         return (Carried if plan.carried else Rosenbrock)(plan.tableau)
     # The root finder of an implicit solver waits to be given these.
     unset: Any = diffrax.Kvaerno3().root_finder.rtol
-    given = {"rtol": tolerance, "atol": tolerance, "norm": root_mean_square}
+    given = {"rtol": tolerance, "atol": tolerance, "norm": _root_mean_square}
     return jax.tree.map_with_path(
         lambda path, leaf: given[path[-1].name] if leaf is unset else leaf, plan.solver
     )
@@ -72,41 +81,57 @@ def set_out(
     """The run at t = 0, and its status."""
     t, u = jnp.zeros_like(member.end), system.start(member.x0)
     memory = solver.init(TERM, t, t, u, system)
-    known, tolerance, start, solved = jax.lax.stop_gradient((system, member.tolerance, u, memory))
-    state = solved if isinstance(solver, Rosenbrock) else known.state(start)
-    rate = known.rate_at(t, state)
-    status = jnp.where(jnp.isfinite(rate).all(), RUNNING, Status.INVALID)
-    status = jnp.where(jnp.isfinite(state.slope).all(), status, Status.LINEAR_SOLVE_FAILED)
-    if checked:
-        status = jnp.where(known.resolves(start), status, Status.UNRESOLVED)
-    status = jnp.where(known.verdict == RUNNING, status, known.verdict)
-    h = plan.tableau.first_step * jnp.fmin(tolerance**0.25 / jnp.max(jnp.abs(rate)), 1)
-    control = StepControl(h, jnp.int32(ACCEPTED), jnp.int32(0), known.certificate(state).error)
+    known, tolerance, first, solved = jax.lax.stop_gradient((system, member.tolerance, u, memory))
+    state = solved if isinstance(solver, Rosenbrock) else known.state(first)
+    rate = (_averaged(known, t, t + 1) if plan.averaged else known).rate_at(t, state)
+    resolved, factor = (
+        known.resolves(first) if checked else jnp.array(True),
+        t + plan.tableau.first_step,
+    )
+    h, status = start.first_step(
+        rate, known.stress(state.slope), tolerance, factor, resolved, known.verdict
+    )
+    control = StepControl(
+        h, jnp.int32(Verdict.ACCEPTED), jnp.int32(0), known.certificate(state).error
+    )
     return RunState(t, u, control, memory, jnp.array(False), jnp.int32(0)), status.astype(jnp.int32)
+
+
+def _within_feedback(plan: Plan, system: System, t: Scalar, state: State, h: Scalar) -> Scalar:
+    """Only a step that forms the matrix of its commodities can take a negative diagonal."""
+    law, formed = system.dynamics, state.slope.ndim > 1 and not plan.method.iterative
+    if formed or law.reads_other_edges or not law.depends_on_state:
+        return h
+    system, t, state = jax.lax.stop_gradient((system, t, state))
+    feedback = jax.jvp(
+        lambda u: system.rate_at(t, state._replace(u=u)), [state.u], [jnp.ones_like(state.u)]
+    )[1]
+    return step_size.within_feedback(h, feedback, jnp.full_like(h, plan.tableau.gamma))
 
 
 def attempt(
     solver: Any, controller: Controller, system: System, run: RunState, running: Bool[Array, ""]
 ) -> tuple[RunState, Step]:
     """Try one step. `system` must be the one `near` the run."""
-    (t0, u, control, memory, jumped, unsettled), plan = run, controller.plan
+    (t0, u, control, memory, jumped, doubt), plan = run, controller.plan
+    if isinstance(solver, Rosenbrock):
+        control = control._replace(h=_within_feedback(plan, system, t0, memory, control.h))
     t1, exact = controller.aim(t0, control.h), jnp.array(True)
     if plan.averaged:
-        system = eqx.tree_at(lambda s: s.dynamics, system, system.dynamics.averaged(t0, t1 - t0))
+        system = _averaged(system, t0, t1 - t0)
     if plan.carried:
-        control = control._replace(h=jnp.fmin(control.h, longest_step(system, t0, memory)))
-        exact = unsettled >= SETTLE
-        t1 = jnp.where(exact, t0, controller.aim(t0, control.h))
+        h = step_size.within_room(control.h, system.rate_at(t0, memory), u, system.scale)
+        control, exact = control._replace(h=h), doubt >= SETTLE
+        t1 = jnp.where(exact, t0, controller.aim(t0, h))
     t1 = jnp.where(running, t1, t0)
     made_jump = jumped if controller.breaks.size else False
     u1, error, dense, memory1, _ = solver.step(TERM, t0, t1, u, system, memory, made_jump)
     end = memory1 if isinstance(solver, Rosenbrock) else system.state(u1)
     control = controller.judge(system, control, (t0, t1), u, end, error, solver.error_order(TERM))
-    kept = running & (control.last == ACCEPTED)
+    kept = running & (control.last == Verdict.ACCEPTED)
     t, crossed = controller.onward(t1)
     t, u, memory, jumped = choose(kept, (t, u1, memory1, crossed), (t0, u, memory, jumped))
-    unsettled = jnp.where(kept, 0, unsettled + plan.carried)
-    run = RunState(t, u, choose(running, control, run.control), memory, jumped, unsettled)
+    run = RunState(t, u, choose(running, control, run.control), memory, jumped, doubt)
     return run, Step(t0, t1, kept, exact, end, dense)
 
 
@@ -116,8 +141,6 @@ def play_round(plan: Plan, step: Callable[[Any], tuple], state: Any) -> tuple:
         return jax.lax.scan(lambda state, _: step(state), state, length=ROUND)
 
 
-def why_stuck(system: System, t: Scalar, state: State, control: StepControl) -> Int[Array, ""]:
-    plunging = jnp.max(-system.rate_at(t, state)) > jnp.maximum(1e-4 / control.h, 1e3)
-    other = jnp.where(control.last == NOT_FINITE, Status.LINEAR_SOLVE_FAILED, Status.STALLED)
-    stuck = jnp.where(plunging, Status.EXTINCT, other)
-    return jnp.where(control.last == UNRESOLVED, Status.UNRESOLVED, stuck).astype(jnp.int32)
+def at_limit(status: Any, run: RunState, end: Scalar, max_steps: int) -> Int[Array, ""]:
+    most = jnp.int32(min(max_steps, 2**31 - 1))
+    return ending.at_limit(status, run.control, run.t, end, run.doubt, most)

@@ -21,6 +21,10 @@ class Tableau(NamedTuple):
     dense: tuple[tuple[float, ...], tuple[float, ...]] = ((), ())
     safety: float = 0.9  # the next step, as a share of the longest that the error would allow
     first_step: float = 1.0  # as a multiple of the usual one
+    # A rate that reads other edges' x adds a term to J that Woodbury does not cover. Each
+    # correction for it gains one order in h. `solve` does without, as the term vanishes at an
+    # optimum.
+    corrections: int = 0
 
 
 def padded(rows: tuple[tuple[float, ...], ...], width: int) -> np.ndarray:
@@ -33,6 +37,7 @@ _LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.68788603610
 RODAS4 = Tableau(
     order=4,
     gamma=0.25,
+    corrections=3,
     a=(
         (),
         (1.544,),

@@ -1,9 +1,8 @@
 """A dynamics as the kernel runs it: its growth rate and that rate's derivatives, traced by JAX."""
 
-import enum
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +11,24 @@ from jaxtyping import Array, Float
 
 from .. import precision
 from ..batching.inputs import Member, one_instance
+from ..decisions import lyapunov
 from ..dynamics import Dynamics
 from ..dynamics.nonlinear import Nonlinear, rate_of
 from ..dynamics.user_functions import finite_or_zero, is_users
 from ..integrate.plan import Goal
 from .last_digits import with_care
-from .operations import OPERATIONS, UnsupportedError, as_integers
+from .operations import UnsupportedError, as_integers
+from .records import Ports, Routine
 from .registers import NO_EDGE, Instruction, Registers, View
 from .translation import translate
 
 
-class Routine(enum.IntEnum):
-    """Each may use what `PREPARE` left, and `CORRECT` and `PULL` also what `LINEARIZE` left."""
-
-    PREPARE = 0  # for a step: all that needs only the parameters, its start and its length
-    RATE = 1  # at a stage
-    LINEARIZE = 2  # at the start of a step
-    CORRECT = 3  # the change of the rate along a change of ln x, at a fixed stress
-    PULL = 4  # the transpose of that, and the same for the parameters
-    MEASURE = 5  # what the certificate and dL/dt need of a nonlinear dynamics
+class Law(NamedTuple):
+    ports: Ports
+    starts: np.ndarray  # of each routine among the instructions, and the end of the last
+    code: list[Instruction]
+    registers: int
+    constants: np.ndarray  # the place and the bits of each
 
 
 def _half(dtype: Any) -> int:
@@ -61,8 +59,8 @@ def from_table(table: Float[Array, " parameters"], like: Dynamics) -> Dynamics:
     return jax.tree.unflatten(structure, found)
 
 
-def law_of(member: Member, goal: Goal, adjoint: bool = False) -> dict[str, Any] | str:
-    """The attributes that src/law.h reads, or else the name of an operation that it lacks.
+def law_of(member: Member, goal: Goal, adjoint: bool = False) -> Law | str:
+    """The program that src/laws/law.h runs, or else the name of an operation that it lacks.
 
     Args:
         member: With or without batch axes.
@@ -76,7 +74,7 @@ def law_of(member: Member, goal: Goal, adjoint: bool = False) -> dict[str, Any] 
 
 
 @functools.lru_cache(maxsize=64)
-def _law(structure: Any, shapes: tuple, *settings: Any) -> dict[str, Any] | str:
+def _law(structure: Any, shapes: tuple, *settings: Any) -> Law | str:
     if any(getattr(leaf.dtype, "kind", None) not in ("b", "i", "u", "f") for leaf in shapes):
         return "a parameter that is no real number"
     like = structure.unflatten(shapes)
@@ -86,7 +84,7 @@ def _law(structure: Any, shapes: tuple, *settings: Any) -> dict[str, Any] | str:
         return str(error)
 
 
-def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype) -> dict[str, Any]:
+def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype) -> Law:
     table = np.arange(sum(v.size * (1 + bool(_half(v.dtype))) for v in jax.tree.leaves(like)))
     registers = Registers(len(table), real)
     ports = {name: registers.port((), Routine.PREPARE) for name in ("start", "length")}
@@ -108,6 +106,10 @@ def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype)
             raise UnsupportedError("a traced value that is none of its parameters")
         return translate(registers, jaxpr, given)
 
+    def inputs(routine: Routine, *names: str) -> list[View]:
+        ports.update({name: registers.port(m, routine) for name in names})
+        return [ports[name] for name in names]
+
     def state(prefix: str, routine: Routine) -> list[View]:
         ports[f"{prefix}time"] = registers.port((), routine)
         ports[f"{prefix}x"] = registers.port(m, routine, edges=np.arange(m))
@@ -128,18 +130,17 @@ def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype)
     if reads_x and not coupled:
         results["feedback"] = trace(_change, *base, registers.constant(np.ones(m)))[0]
     if coupled:
-        ports["direction"] = registers.port(m, Routine.CORRECT)
-        results["change"] = trace(_change, *base, ports["direction"])[0]
+        results["change"] = trace(_change, *base, *inputs(Routine.CORRECT, "direction"))[0]
     for name in {"gain", "drift", "feedback", "change"} & set(results) if is_users(like) else ():
         results[name] = trace(lambda _, __, slope: finite_or_zero(slope), results[name])[0]
     if isinstance(like, Nonlinear):
-        there = state("measured_", Routine.MEASURE)[2:]
-        names = ["resting", "exponent", "convex"] + ["marginal"] * (goal != Goal.CERTIFY)
-        measures = trace(
-            lambda _, table, u, stress: _measures(from_table(table, like), u, stress, len(names)),
-            *there,
-        )
-        results |= dict(zip(names, measures, strict=True))
+        there = inputs(Routine.MEASURE, "measured_log_x", "measured_stress")
+        measures = trace(lambda _, table, *at: _measures(from_table(table, like), *at), *there)
+        results |= dict(zip(("resting", "exponent", "convex"), measures, strict=True))
+    if goal != Goal.CERTIFY and not adjoint:
+        there = inputs(Routine.LYAPUNOV, *(f for f in Ports._fields[:-1] if f.startswith("level_")))
+        both = trace(lambda _, table, *at: _level_and_rate(from_table(table, like), *at), *there)
+        results["level"], results["level_rate"] = both
     if adjoint:
         ports["cotangent"] = registers.port(m, Routine.PULL)
         results["pulled_log_x"], results["pulled_parameters"] = trace(
@@ -151,7 +152,7 @@ def _compiled(like: Dynamics, m: int, goal: Goal, adjoint: bool, real: np.dtype)
             if view.size and (reads_x or name != "pulled_log_x")
         }
     results = {name: registers.side_by_side(view) for name, view in results.items()}
-    return _attributes(registers, ports, results)
+    return _assembled(registers, ports, results)
 
 
 def _along(argument: int, rate: Callable, table: Array, *state: Array) -> tuple[Array, Array]:
@@ -169,11 +170,16 @@ def _change(
     return jax.jvp(lambda x, u: rate(table, t, x, u, stress), (x, u), (x * v, v))[1]
 
 
-def _measures(dynamics: Any, u: Array, stress: Array, count: int) -> list[Array]:
-    found = [dynamics.resting(u, stress), *dynamics.cost()]
-    if count > len(found):
-        found.append(jax.jvp(dynamics.upkeep, (u,), (jnp.ones_like(u),))[1])
-    return found
+def _measures(dynamics: Any, u: Array, stress: Array) -> list[Array]:
+    return [dynamics.resting(u, stress), *dynamics.cost()]
+
+
+def _level_and_rate(
+    dynamics: Dynamics, c: Array, u: Array, x: Array, slope: Array, growth: Array, response: Array
+) -> tuple[Array, Array]:
+    """The kernel solves for the slope, and for its tangent: by dp = -M⁻¹ dM p, minus `response`."""
+    tangents = growth, x * growth, -response
+    return jax.jvp(functools.partial(lyapunov.level, dynamics, c), (u, x, slope), tangents)
 
 
 def _pulled(
@@ -183,30 +189,22 @@ def _pulled(
     return x * on_x + on_u, on_table
 
 
-def _attributes(
-    registers: Registers, ports: dict[str, View], results: dict[str, View]
-) -> dict[str, Any]:
+def _assembled(registers: Registers, ports: dict[str, View], results: dict[str, View]) -> Law:
     """A port that nothing reads is left out. So are results that the law has no need of."""
     live = registers.needed(list(results.values()))
     used = {name: view for name, view in ports.items() if live[view].any()} | results
-    out: dict[str, Any] = {f"port.{name}": view.ravel()[0] for name, view in used.items()}
-    code = [Instruction(*[0] * len(Instruction._fields))]  # XLA is spared empty arrays
     fixed = registers.known | (np.arange(len(live)) < registers.parameters)
     nodes = with_care([node for node in registers.nodes if live[node.out].any()], fixed)
-    for routine in Routine:
-        out[f"begin.{routine.name.lower()}"] = len(code)
-        for node in nodes:
-            code += registers.instructions(node) if node.routine == routine else ()
-        out[f"end.{routine.name.lower()}"] = len(code)
-    out |= {
-        f"code.{name}": column
-        for name, column in zip(Instruction._fields, np.array(code).T, strict=True)
-    }
-    constants = np.union1d(np.flatnonzero(registers.known & live), registers.constant(0))
-    return out | {
-        "operations": " ".join(OPERATIONS),
-        "registers": len(registers.known),
-        "constant_places": constants,
-        "constant_high": as_integers(registers.values[constants]).astype(np.int64) >> 32,
-        "constant_low": as_integers(registers.values[constants]).astype(np.int64) & (2**32 - 1),
-    }
+    routines = [
+        [step for node in nodes if node.routine == routine for step in registers.instructions(node)]
+        for routine in Routine
+    ]
+    # XLA is spared an empty array.
+    places = np.union1d(np.flatnonzero(registers.known & live), registers.constant(0))
+    return Law(
+        Ports(**{name: int(view.ravel()[0]) for name, view in used.items()}),
+        np.cumsum([0, *map(len, routines)]),
+        [step for routine in routines for step in routine],
+        len(registers.known),
+        np.c_[places, as_integers(registers.values[places])].astype(np.int64),
+    )

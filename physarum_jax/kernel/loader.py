@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import jax
 
+from .freshness import is_fresh
+
 TARGET = "physarum_kernel"
 _LEVELS = ("baseline", "avx2", "avx512")
 _OFF = "PHYSARUM_JAX_KERNEL is off"
@@ -50,14 +52,22 @@ def _load(folder: Path) -> Library:
     built = {name: path for name in _LEVELS if (path := folder / f"lib{name}.so").exists()}
     if not built:
         return Library(obstacle=f"{build['failure'].strip() or 'its files are gone'}. {_REMEDY}")
+    if not is_fresh(build.get("headers", "")):
+        stale = "it was built from other decisions than the Python source now has"
+        return Library(obstacle=f"{stale}. In a checkout, run scripts/setup")
     try:
         level = ctypes.CDLL(str(folder / "libprobe.so")).physarum_cpu_level()
         suited = [
             name for name in _LEVELS[: min(level, _LEVELS.index(wanted)) + 1] if name in built
         ]
         if not suited:
-            reason = build["failure"].strip() or f"it was built only for {' and '.join(built)}"
-            return Library(obstacle=f"{reason}. {_REMEDY}")
+            if failure := build["failure"].strip():
+                return Library(obstacle=f"{failure}. {_REMEDY}")
+            return Library(
+                obstacle=f"it was built only for {' and '.join(built)}, which this CPU lacks or "
+                f"PHYSARUM_JAX_KERNEL rules out. {_REMEDY}, and with PHYSARUM_JAX_BUILD=all in "
+                "the environment, which serves every CPU"
+            )
         handle = ctypes.CDLL(str(built[suited[-1]]))
     except OSError as error:
         return Library(obstacle=f"it could not be loaded ({error}). {_REMEDY}")

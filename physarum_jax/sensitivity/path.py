@@ -79,7 +79,7 @@ def rule_of(plan: Plan, member: Member, function: Callable, pull_back: Callable)
     law = law_of(member, plan.goal, True) if plan.kernel and covered else None
     if isinstance(law, str):
         report_slow_route(f"{law} in its derivative")
-    quick = functools.partial(pull_back, plan) if isinstance(law, dict) else None
+    quick = functools.partial(pull_back, plan) if law and not isinstance(law, str) else None
     return Rule(by_need(function, plan), quick, True, _switches_stand_still)
 
 

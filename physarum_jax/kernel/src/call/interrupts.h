@@ -44,7 +44,7 @@ class Interrupts {
 
  private:
   static struct sigaction current() {
-    struct sigaction action {};
+    struct sigaction action{};
     sigaction(SIGINT, nullptr, &action);
     return action;
   }
@@ -62,7 +62,7 @@ class Interrupts {
   static inline std::atomic<unsigned> count_{0};
   static inline std::atomic<int> depth_{0};
   static inline bool installed_ = false;
-  static inline struct sigaction next_ {}, buried_ {};
+  static inline struct sigaction next_{}, buried_{};
   const unsigned before_ = count_;
 };
 

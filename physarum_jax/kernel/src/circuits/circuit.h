@@ -1,65 +1,83 @@
-// A group of instances, one per lane, and their states.
+// The interface of a circuit, and the group of instances that it works on.
+//
+// A circuit solves the energy system M p = b, with M = A diag(x/c) A^T. It has `m` edges and `rows`
+// potentials, and kPlain says whether it factors M as it stands. Each offers:
+//   matrix_size     how many values of a group it keeps A in
+//   load, prepare   read one lane's A; then get the whole group ready, and say whose b is consistent
+//   evaluate        x, the slopes and the potentials at some ln x
+//   strained        the lanes that the last evaluation found ill conditioned
+//   rebase          new coordinates for those, where it has any
+//   factor_shifted  M with each conductance multiplied by 1 + scale * gain * slope
+//   respond         A^T M^-1 A (x slope v), with that matrix or with the last one evaluated
+//   pull_back       z = M^-1 A v and the flows diag(x/c) A^T z, with the shifted matrix
+//   multiply        A v, in its own rows
+//   place, restore  where a row of the caller's went; one lane's potentials in the caller's rows
+// Commodities wraps any of the others, and inverts the matrix of a step itself.
 #pragma once
 
+#ifndef PHYSARUM_ON_WARPS  // device/call.h has a GPU's forms of these
 #include "call/call.h"
 #include "lanes/lanes.h"
+#endif
+#include "generated/decisions.h"
 
 namespace physarum {
 
-constexpr int kSettle = 2;  // as in integrate/carried.py
+template <class Circuit>
+constexpr bool kCommodities = false;
 
 // The energy system, solved at u = ln x.
 template <class L>
 struct State {
-  typename L::V *u, *grown, *slope, *potential;
+  Real<L>*u, *grown, *slope, *potential;  // grown is e^u, without any floor
+
+  static State in(Real<L>* room, int m) { return {room, room + m, room + 2 * m, room + 3 * m}; }
+  static State in(Memory<L>& memory, int m, int rows) { return in(memory.take(3 * m + rows), m); }
 };
 
-// Room for one more state beside a group's own.
+// The numbers of an instance that stay as they were loaded.
 template <class L>
-struct SpareState : State<L> {
-  std::vector<typename L::V> buffer;
-  SpareState(int m, int rows) : buffer(3 * int64_t(m) + rows) {
-    this->u = buffer.data(), this->grown = this->u + m, this->slope = this->grown + m;
-    this->potential = this->slope + m;
-  }
+struct Given {
+  Real<L> tolerance, end, dtmax, relative_floor;
+  decide::Scale<L> scale;
+  alignas(Real<L>) Truth<L> idle;
 };
 
-// Everything that belongs to an instance lies in one buffer, so that one loop moves a lane.
+// Those that change as it runs.
+template <class L>
+struct Clock {
+  decide::StepControl<L> control;
+  Real<L> t, status, accepted, doubt, max_rate, quickest;
+  Real<L> passed, milestone;  // how many gaps or save times are behind it, and the next, or NaN
+  Real<L> stops_passed, next_refit;
+};
+
+// One instance in each lane. All its arrays lie side by side, so that one loop moves a lane.
 template <class L>
 struct Group {
   PHYSARUM_LANES(L);
-  struct Scalars {
-    V tolerance, end, dtmax, unit, log_unit, relative_floor, floor_counts;
-    V t, h, steps, accepted, status, mark, max_rate, rejected, distance, quickest;
-    V unsettled;  // at kSettle, the next carried step stands still
-  };
-
-  std::vector<V> buffer;
-  V *A, *b, *ground, *c, *inverse_c, *floor, *table, *breaks;  // A is laid out by the energy solver
+  const int64_t size;
+  V *A, *b, *ground, *c, *inverse_c, *floor, *table, *breaks;  // the circuit lays out A
   State<L> now;
-  Scalars* is;
-  int64_t member[L::kWidth];
+  Given<L> given{};
+  Clock<L> clock{};
+  int64_t member[L::kWidth];  // -1 in an empty lane
 
   template <class Circuit>
-  Group(const Circuit& energy, int64_t table_size, int64_t break_count)
-      : buffer(energy.matrix_size() + 3 * energy.rows + 6 * int64_t(energy.m) + table_size + break_count +
-               sizeof(Scalars) / sizeof(V)) {
-    V* next = A = buffer.data();
-    next += energy.matrix_size();
-    for (V** part : {&b, &ground, &now.potential}) *part = next, next += energy.rows;
-    for (V** part : {&c, &inverse_c, &floor, &now.u, &now.grown, &now.slope})
-      *part = next, next += energy.m;
-    table = next;
-    breaks = table + table_size;
-    is = reinterpret_cast<Scalars*>(breaks + break_count);
-    std::fill_n(member, L::kWidth, -1);
+  PHYSARUM_INLINE Group(const Circuit& circuit, Memory<L>& memory, int table_size, int break_count)
+      : size(circuit.matrix_size() + 3 * circuit.rows + 6 * int64_t(circuit.m) + table_size + break_count) {
+    A = memory.take(size), b = A + circuit.matrix_size(), ground = b + circuit.rows;
+    c = ground + circuit.rows, inverse_c = c + circuit.m, floor = inverse_c + circuit.m;
+    now = State<L>::in(floor + circuit.m, circuit.m);
+    table = now.potential + circuit.rows, breaks = table + table_size;
+    for (int lane = 0; lane < L::kWidth; ++lane) member[lane] = -1;
   }
 
-  void take(int lane, const Group& from, int from_lane) {
-    T* __restrict to = reinterpret_cast<T*>(buffer.data()) + lane;
-    const T* source = reinterpret_cast<const T*>(from.buffer.data()) + from_lane;
-    for (size_t k = 0, size = buffer.size() * L::kWidth; k < size; k += L::kWidth) to[k] = source[k];
-    member[lane] = from.member[from_lane];
+  PHYSARUM_INLINE Mask running() const {
+    Mask lanes = clock.status == T(Status::kRunning);
+    for (int lane = 0; lane < L::kWidth; ++lane)
+      if (member[lane] < 0) lanes[lane] = 0;
+    return lanes;
   }
 };
 

@@ -6,10 +6,10 @@
 namespace physarum {
 
 template <class T> void run_dense(const Call<T>& call);
-template <class T> void run_blocked(const Call<T>& call);
+template <class T> void run_lone_dense(const Call<T>& call);
 template <class T> void run_sparse(const Call<T>& call);
 template <class T> void run_mesh(const Call<T>& call);
 template <class T> void run_basis(const Call<T>& call);
-template <class T> void run_shared(const Call<T>& call, const typename AnyCircuit<T>::Maker& make);
+template <class T> void run_commodities(const Call<T>& call, const typename AnyCircuit<T>::Maker& make);
 
 }  // namespace physarum

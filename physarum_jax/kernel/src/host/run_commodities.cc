@@ -1,10 +1,14 @@
+// Compiles every goal for commodities, over any other circuit.
+
+#include "circuits/commodities/commodities.h"
+
 #include "host/threads.h"
 
 namespace physarum {
 
 template <>
-void run_shared(const Call<Real>& call, const AnyCircuit<Real>::Maker& make) {
-  run<Lone<Real>, Commodities<Real>>(call, make);
+void run_commodities(const Call<Number>& call, const AnyCircuit<Number>::Maker& make) {
+  run<Lone<Number>, Commodities<Number>>(call, make);
 }
 
 }  // namespace physarum

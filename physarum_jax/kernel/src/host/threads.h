@@ -1,21 +1,23 @@
-// Spreads the members of a call over threads, and pursues its goal for each.
+// Spreads the members of a call over threads, each of which runs the call's goal on one circuit.
 #pragma once
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
 
-#include "runs/adjoint.h"
-#include "steps/carried.h"
-#include "runs/goal.h"
-#include "lanes/lone.h"
-#include "host/circuits.h"
+#include "circuits/plain.h"
 #include "circuits/sparse/tasks.h"
+#include "host/circuits.h"
+#include "lanes/lone.h"
+#include "runs/adjoint.h"
+#include "runs/crossings.h"
+#include "runs/optimum.h"
+#include "steps/carried.h"
 
 namespace physarum {
 
-using Real = PHYSARUM_REAL;
-using Wide = Lanes<Real, kVectorBytes>;
+using Number = PHYSARUM_REAL;
+using Wide = Lanes<Number, kVectorBytes>;
 
 // Dead edges pass through the subnormal numbers, which are slow. XLA flushes them too.
 struct FlushSubnormals {
@@ -26,37 +28,44 @@ struct FlushSubnormals {
 #endif
 };
 
+template <class Circuit>
+constexpr bool kCarries = false;
+template <class L, class Matrix>
+constexpr bool kCarries<Plain<L, Matrix>> = true;
+
 template <class Goal, class L, class Circuit>
 void pursue(System<L, Circuit>& system, Queue& queue) {
   Goal goal(system);
-  integrate(system, goal.stepper, goal, queue);
+  Group<L> active = system.group(), waiting = system.group();
+  integrate(goal, active, waiting, queue);
 }
 
 template <class L, class Circuit>
-void run(const Call<Real>& call, const typename Circuit::Analysis& analysis) {
+void run(const Call<Number>& call, const typename Circuit::Analysis& analysis) {
   Queue queue(0, call.members);
   on_threads(std::min<int64_t>(call.options.threads, call.members), [&] {
     [[maybe_unused]] const FlushSubnormals flush;
     System<L, Circuit> system(call, analysis);
     if constexpr (kCarries<Circuit>)
-      if (call.carried) return pursue<Certify<L, Circuit, Carried<L, Circuit>>>(system, queue);
-    if (call.options.observes) observe(system, queue);
-    else if (call.options.certifies) pursue<Certify<L, Circuit, Stepper<L, Circuit>>>(system, queue);
-    else if (!call.options.adjoint && call.options.crosses) pursue<Cross<L, Circuit>>(system, queue);
-    else if (!call.options.adjoint) pursue<Trace<L, Circuit>>(system, queue);
-    else if constexpr (!kCommodities<Circuit>) Adjoint<L, Circuit>(system).run(queue);
+      if (call.carried) return pursue<Optimum<L, Circuit, Carried<L, Circuit>>>(system, queue);
+    if constexpr (!kCommodities<Circuit>)
+      if (call.options.task == Task::kAdjoint) return Adjoint<L, Circuit>(system).run(queue);
+    if (call.options.task == Task::kObserve) observe_all(system, queue);
+    else if (call.options.goal == Goal::kCross) pursue<Crossings<L, Circuit>>(system, queue);
+    else if (call.options.goal == Goal::kTrace) pursue<Path<L, Circuit>>(system, queue);
+    else pursue<Optimum<L, Circuit, Rosenbrock<L, Circuit>>>(system, queue);
   });
 }
 
 template <class Circuit>
-void run_commodities(const Call<Real>& call, const typename Circuit::Analysis& analysis) {
-  run_shared<Real>(call, [&] { return std::make_unique<CircuitInLanes<Real, Circuit>>(call, analysis); });
+void run_in_commodities(const Call<Number>& call, const typename Circuit::Analysis& analysis) {
+  run_commodities<Number>(call, [&] { return std::make_unique<CircuitInLanes<Number, Circuit>>(call, analysis); });
 }
 
 // Lanes do not pay when most would be empty, nor when they would fill much memory in each thread.
-inline bool alone(const Call<Real>& call, int64_t vectors) {
+inline bool alone(const Call<Number>& call, int64_t vectors) {
   constexpr int64_t kMostBytes = 256 << 20, kVectorsPerEdge = 32;
-  return call.members <= 2 * call.options.threads ||
+  return call.members <= call.options.most_alone ||
          (vectors + kVectorsPerEdge * call.options.m) * kVectorBytes > kMostBytes;
 }
 

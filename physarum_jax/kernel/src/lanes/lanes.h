@@ -9,6 +9,8 @@
 #include <type_traits>
 #include <utility>
 
+#include "lanes/common.h"
+
 namespace physarum {
 
 #if defined(__AVX512F__)
@@ -19,9 +21,9 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-template <class Real, int Bytes>
-struct Lanes {
-  using T = Real;
+template <class Number, int Bytes>
+struct Lanes : TeamOfOne {
+  using T = Number;
   static constexpr bool kDouble = sizeof(T) == 8;
   using Int = std::conditional_t<kDouble, int64_t, int32_t>;
   typedef T V __attribute__((vector_size(Bytes)));
@@ -60,9 +62,7 @@ struct Lanes {
   static V round(V v) { return abs(v) < kRounder / 4 ? (v + kRounder) - kRounder : v; }
 
   // 2^k for whole k up to the largest exponent. It underflows to zero.
-  static V small_pow2(V k) {
-    return V(Mask(max(k, all(-T(kBias))) + (kRounder + T(kBias))) << kMantissa);
-  }
+  static V small_pow2(V k) { return V(Mask(max(k, all(-T(kBias))) + (kRounder + T(kBias))) << kMantissa); }
 
   // The same for any whole k. It stays finite, so that zero times it is zero.
   static V pow2(V k) { return small_pow2(min(k, all(T(kBias - 1)))); }
@@ -109,12 +109,8 @@ struct Lanes {
 
 // A number in [-1, 1] that has no pattern in i.
 template <class T>
-T scattered(uint32_t i) { return T((i * i + i + 1) * 2654435761u) / T(1u << 31) - 1; }
-
-// Gives a class the names of its lanes type.
-#define PHYSARUM_LANES(L) \
-  using T = typename L::T; \
-  using V = typename L::V; \
-  using Mask = typename L::Mask
+T scattered(uint32_t i) {
+  return T((i * i + i + 1) * 2654435761u) / T(1u << 31) - 1;
+}
 
 }  // namespace physarum

@@ -17,9 +17,15 @@ struct Pack {
 
   V& operator[](int k) { return parts[k]; }
   const V& operator[](int k) const { return parts[k]; }
-  friend Pack operator+(const Pack& a, const Pack& b) { return of([&](int k) { return a[k] + b[k]; }); }
-  friend Pack operator-(const Pack& a, const Pack& b) { return of([&](int k) { return a[k] - b[k]; }); }
-  friend Pack operator*(const Pack& a, V b) { return of([&](int k) { return a[k] * b; }); }
+  friend Pack operator+(const Pack& a, const Pack& b) {
+    return of([&](int k) { return a[k] + b[k]; });
+  }
+  friend Pack operator-(const Pack& a, const Pack& b) {
+    return of([&](int k) { return a[k] - b[k]; });
+  }
+  friend Pack operator*(const Pack& a, V b) {
+    return of([&](int k) { return a[k] * b; });
+  }
   friend Pack operator*(V a, const Pack& b) { return b * a; }
   void operator+=(const Pack& other) { *this = *this + other; }
   void operator-=(const Pack& other) { *this = *this - other; }

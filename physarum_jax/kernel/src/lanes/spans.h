@@ -25,9 +25,7 @@ struct Span : P {
     return part;
   }
 
-  static void write(typename L::V* to, typename P::V part) {
-    std::memcpy(static_cast<void*>(to), &part, sizeof part);
-  }
+  static void write(typename L::V* to, typename P::V part) { std::memcpy(static_cast<void*>(to), &part, sizeof part); }
 };
 
 #ifdef __AVX512F__

@@ -2,8 +2,8 @@
 
 #include <cstring>
 
-#include "laws/law.h"
 #include "lanes/lone.h"
+#include "laws/interpreter.h"
 
 namespace physarum {
 
@@ -97,7 +97,9 @@ struct Functions : Lanes<T, kVectorBytes> {
     return V(v >= -T(kLeast) ? Mask{} + kMost : v <= T(kLeast) ? Mask{} + kLeast : whole);
   }
 
-  static V single(V v) { return each(v, v, [](T a, T) { return T(float(a)); }); }
+  static V single(V v) {
+    return each(v, v, [](T a, T) { return T(float(a)); });
+  }
 };
 
 template <class L>
@@ -109,14 +111,20 @@ class Operations {
   using Bits = typename F::Bits;
 
  public:
-  static Routine<V> named(const std::string& name) {
-#define PHYSARUM_OPERATION(word, formula) \
-  if (name == #word) \
-    return [](const Operands<V>& operands) { \
-      apply(operands, [](Full a, [[maybe_unused]] Full b, [[maybe_unused]] Full c) { return formula; }); \
-    };
-#define PHYSARUM_FROM_LIBM(word, ...) \
-  PHYSARUM_OPERATION(word, F::each(a, b, [](T a, [[maybe_unused]] T b) { return std::__VA_ARGS__; }))
+  static Operation<V> numbered(int number) {
+#define PHYSARUM_ENTRY(name) \
+  [](const Operands<V>& operands) { apply(operands, [](auto... v) { return name##_of(v...); }); },
+    static constexpr Operation<V> kAll[] = {PHYSARUM_OPERATIONS(PHYSARUM_ENTRY)};
+#undef PHYSARUM_ENTRY
+    return kAll[number];
+  }
+
+ private:
+#define PHYSARUM_OPERATION(name, formula) \
+  static Full name##_of(Full a, [[maybe_unused]] Full b, [[maybe_unused]] Full c) { return formula; }
+#define PHYSARUM_FROM_LIBM(name, ...) \
+  PHYSARUM_OPERATION(name, F::each(a, b, [](T a, [[maybe_unused]] T b) { return std::__VA_ARGS__; }))
+  // clang-format off
     PHYSARUM_OPERATION(copy, a)
     PHYSARUM_OPERATION(add, a + b)
     PHYSARUM_OPERATION(sub, a - b)
@@ -178,10 +186,8 @@ class Operations {
     PHYSARUM_FROM_LIBM(erfc, erfc(a))
 #undef PHYSARUM_FROM_LIBM
 #undef PHYSARUM_OPERATION
-    throw std::invalid_argument("the kernel is stale: it misses the operation " + name);
-  }
+  // clang-format on
 
- private:
   template <class Formula>
   static void apply(const Operands<V>& operands, Formula formula) {
     const Operands<V> own = operands;
@@ -216,10 +222,12 @@ class Operations {
 };
 
 template <class L>
-Routine<typename L::V> routine_named(const std::string& name) { return Operations<L>::named(name); }
+Operation<Real<L>> operation_numbered(int number) {
+  return Operations<L>::numbered(number);
+}
 
-using Real = PHYSARUM_REAL;
-template Routine<Lone<Real>::V> routine_named<Lone<Real>>(const std::string&);
-template Routine<Lanes<Real, kVectorBytes>::V> routine_named<Lanes<Real, kVectorBytes>>(const std::string&);
+using Wide = Lanes<PHYSARUM_REAL, kVectorBytes>;
+template Operation<Real<Wide>> operation_numbered<Wide>(int);
+template Operation<Real<Lone<PHYSARUM_REAL>>> operation_numbered<Lone<PHYSARUM_REAL>>(int);
 
 }  // namespace physarum

@@ -19,20 +19,21 @@ class Adjoint {
   // Hairer and Wanner's SDIRK4. Its last row is also its weights.
   static constexpr int kStages = 5;
   static constexpr double kGamma = 0.25, kNodes[kStages] = {0.25, 0.75, 0.55, 0.5, 1};
-  static constexpr double kMatrix[kStages][kStages] = {
-      {kGamma},
-      {0.5, kGamma},
-      {17. / 50, -1. / 25, kGamma},
-      {371. / 1360, -137. / 2720, 15. / 544, kGamma},
-      {25. / 24, -49. / 48, 125. / 16, -85. / 12, kGamma}};
+  static constexpr double kMatrix[kStages][kStages] = {{kGamma},
+                                                       {0.5, kGamma},
+                                                       {17. / 50, -1. / 25, kGamma},
+                                                       {371. / 1360, -137. / 2720, 15. / 544, kGamma},
+                                                       {25. / 24, -49. / 48, 125. / 16, -85. / 12, kGamma}};
   static constexpr int kBlock = L::kWidth > 1 ? 8 * L::kWidth : 1;
 
  public:
   explicit Adjoint(System<L, Circuit>& system)
       : system(system), call(system.call), m(system.m), n(call.options.n), tape_(system, kBlock),
-        step_(tape_.record_size), at_(m, system.rows), mu_(m), nu_(kStages * int64_t(m)), kappa_(m),
-        weight_(m), gain_(m), damping_(m), currents_(m), flows_(m), z_(system.rows),
-        bar_A_(!call.bar_A.size ? 0 : call.options.sparse ? call.A.size : int64_t(system.rows) * m),
+        step_(tape_.record_size), at_(State<L>::in(system.memory, m, system.rows)), mu_(m), nu_(kStages * int64_t(m)),
+        kappa_(m), weight_(m), gain_(m), damping_(m), currents_(m), flows_(m), z_(system.rows),
+        bar_A_(!call.bar_A.size      ? 0
+               : call.options.sparse ? call.A.size
+                                     : int64_t(system.rows) * m),
         bar_b_(system.rows), bar_c_(m), bar_parameters_(call.parameters.size), column_(n) {}
 
   void run(Queue& queue) {
@@ -51,7 +52,7 @@ class Adjoint {
       } while (tape_.rewind());
       // Saves at t = 0 come before any step. A gap that holds there keeps holding.
       for (const int64_t member : members)
-        for (int64_t k = 0; !call.options.crosses && k < left_[member - begin_] * m; ++k)
+        for (int64_t k = 0; !tape_.crosses && k < left_[member - begin_] * m; ++k)
           call.bar_log_x0[member][k % m] += call.cotangent[member][k];
     }
   }
@@ -61,8 +62,8 @@ class Adjoint {
   V* part(int which) { return step_.data() + Record::kNumbers + which * int64_t(m); }
 
   void clear(int64_t member) {
-    for (const Operand<T>* sums : {&call.bar_A, &call.bar_b, &call.bar_c, &call.bar_log_x0,
-                                   &call.bar_parameters, &call.bar_breaks, &call.bar_gaps})
+    for (const Operand<T>* sums : {&call.bar_A, &call.bar_b, &call.bar_c, &call.bar_log_x0, &call.bar_parameters,
+                                   &call.bar_breaks, &call.bar_gaps})
       std::fill_n((*sums)[member], sums->size, T(0));
     left_[member - begin_] = call.save_times.size;
   }
@@ -90,10 +91,8 @@ class Adjoint {
   }
 
   void evaluate(const Group<L>& g, T theta) {
-    const V *start = part(Record::kStart), *end = part(Record::kEnd);
-    const V *first = part(Record::kFirst), *second = part(Record::kSecond);
-    for (int e = 0; e < m; ++e)
-      at_.u[e] = tape_.stepper.interpolate(L::all(theta), start[e], end[e], first[e], second[e]);
+    decide::interpolated<L>(m, L::all(theta), part(Record::kStart), part(Record::kEnd), part(Record::kFirst),
+                            part(Record::kSecond), at_.u);
     system.evaluate_afresh(g, at_);
   }
 
@@ -107,7 +106,7 @@ class Adjoint {
       if (index == call.breaks.size) continue;
       if (!std::exchange(known, true)) {
         evaluate(g, 1);
-        change = dot(mu_.data(), system.law.rate(tape_.stepper.just_before(t), at_));
+        change = dot(mu_.data(), system.law.rate(tape_.step.just_before(t), at_));
         change -= dot(mu_.data(), system.law.rate(t, at_));
       }
       call.bar_breaks[members[lane]][index] += change[lane];
@@ -123,7 +122,7 @@ class Adjoint {
         if (left <= step_[Record::kPassed][lane]) continue;
         const T* given = call.cotangent[members[lane]];
         more = true, --left;
-        if (call.options.crosses) cotangent[lane] = given[left];
+        if (tape_.crosses) cotangent[lane] = given[left];
         else
           for (int e = 0; e < m; ++e) mu_[e][lane] += given[left * m + e];
       }
@@ -138,12 +137,13 @@ class Adjoint {
   V pull_crossing(const Group<L>& g, V cotangent) {
     evaluate(g, 1);
     V *on_log_x = nu_.data(), *on_log_c = kappa_.data();
-    system.error_gradient(g, at_, on_log_x, currents_.data(), on_log_c);
+    decide::error_slopes<L>(m, g.c, at_.grown, at_.slope, call.options.directed,
+                            {on_log_x, currents_.data(), on_log_c});
     for (int e = 0; e < m; ++e) currents_[e] *= g.inverse_c[e], gain_[e] = V{};
     system.circuit.factor_shifted(g, at_, gain_.data(), V{});
     system.circuit.pull_back(g, at_, currents_.data(), z_.data(), flows_.data());
     for (int e = 0; e < m; ++e) on_log_x[e] -= g.c[e] * at_.slope[e] * flows_[e];
-    const V t = tape_.stepper.just_before(step_[Record::kFinish]);
+    const V t = tape_.step.just_before(step_[Record::kFinish]);
     const Mask asked = cotangent != 0;
     const V on_gap = asked ? cotangent / dot(on_log_x, system.law.rate(t, at_)) : V{};
     auto weighted = [&](V value) { return asked ? -on_gap * value : V{}; };
@@ -163,7 +163,7 @@ class Adjoint {
     auto& law = system.law;
     for (int i = kStages - 1; i >= 0; --i) {
       evaluate(g, T(kNodes[i]));
-      law.linearize(L::min(t + T(kNodes[i]) * h, tape_.stepper.just_before(step_[Record::kFinish])), at_);
+      law.linearize(L::min(t + T(kNodes[i]) * h, tape_.step.just_before(step_[Record::kFinish])), at_);
       const V *gain = law.gain(), *feedback = law.feedback(), *sense = part(Record::kSense);
       for (int e = 0; e < m; ++e) {
         V sum = T(kMatrix[kStages - 1][i]) * mu_[e];
@@ -175,13 +175,11 @@ class Adjoint {
       system.circuit.factor_shifted(g, at_, gain_.data(), scale);
       V* nu = nu_.data() + i * int64_t(m);
       solve_stage(g, scale, nullptr, nu);
-      for (int k = 0; law.coupled() && k < call.thresholds.corrections; ++k)
-        solve_stage(g, scale, law.pulled_log_x(), nu);
+      for (int k = 0; law.coupled() && k < call.options.corrections; ++k) solve_stage(g, scale, law.pulled_log_x(), nu);
 
       const V *direct = law.pulled_log_x(), *on_parameters = law.pulled_parameters();
       for (int e = 0; e < m; ++e) nu[e] = moving ? nu[e] + (direct ? direct[e] : V{}) : V{};
-      for (int64_t k = 0; k < call.parameters.size; ++k)
-        bar_parameters_[k] += moving ? on_parameters[k] : V{};
+      for (int64_t k = 0; k < call.parameters.size; ++k) bar_parameters_[k] += moving ? on_parameters[k] : V{};
       accumulate(moving);
     }
     for (int i = 0; i < kStages; ++i)
@@ -245,11 +243,7 @@ class Adjoint {
     for (int e = 0; e < m; ++e) call.bar_log_x0[member][e] = mu_[e][lane];
   }
 
-  V dot(const V* a, const V* b) const {
-    V sum{};
-    for (int e = 0; e < m; ++e) sum += a[e] * b[e];
-    return sum;
-  }
+  V dot(const V* a, const V* b) const { return physarum::dot<L>(a, b, m); }
 
   System<L, Circuit>& system;
   const Call<T>& call;
@@ -257,7 +251,7 @@ class Adjoint {
   int64_t begin_ = 0, left_[kBlock];  // for each member, the milestones not yet passed on the way back
   Record tape_;
   std::vector<V> step_;
-  SpareState<L> at_;
+  const State<L> at_;
   std::vector<V> mu_, nu_, kappa_, weight_, gain_, damping_, currents_, flows_, z_;
   std::vector<V> bar_A_, bar_b_, bar_c_, bar_parameters_;
   std::vector<T> column_;

@@ -24,14 +24,12 @@ class Basis {
 
   const int n, m, rows;
 
-  Basis(const Call<T>& call, const Analysis&)
-      : n(call.options.n), m(call.options.m), rows((n + kWide - 1) / kWide * kWide), call_(call),
-        width_(m + 1 + n), work_(int64_t(rows) * width_), sizes_(int64_t(rows) * (m + 1)),
-        pivot_row_(width_), pivot_sizes_(m + 1), log_conductance_(m), mantissa_(m), exponent_(m),
-        edges_(kBlock * m), nodes_(rows), open_(rows), column_(rows) {
+  Basis(const Call<T>& call, const Analysis&, Memory<L>&)
+      : n(call.options.n), m(call.options.m), rows((n + kWide - 1) / kWide * kWide), call_(call), width_(m + 1 + n),
+        work_(int64_t(rows) * width_), sizes_(int64_t(rows) * (m + 1)), pivot_row_(width_), pivot_sizes_(m + 1),
+        log_conductance_(m), mantissa_(m), exponent_(m), edges_(kBlock * m), nodes_(rows), open_(rows), column_(rows) {
     for (Factor* factor : {&factor_, &shifted_})
-      *factor = {std::vector<V>(int64_t(rows) * m), std::vector<V>(rows * rows),
-                 std::vector<V>(rows)};
+      *factor = {std::vector<V>(int64_t(rows) * m), std::vector<V>(rows * rows), std::vector<V>(rows)};
   }
 
   // A, the tableau [T | β | B^-1], each row's basic edge, and ln c.
@@ -75,8 +73,7 @@ class Basis {
 
   void supply(const Group<L>& g, const State<L>& at) {
     const V lost = strain_ < call_.thresholds.most_strain ? V{} : L::all(L::kNaN);
-    for (int i = 0; i < n; ++i)
-      nodes_[i] = row(g, i)[m] * L::pow2(-factor_.exponent[i]) + lost;
+    for (int i = 0; i < n; ++i) nodes_[i] = row(g, i)[m] * L::pow2(-factor_.exponent[i]) + lost;
     solve(factor_.K.data(), nodes_.data());
     combine_rows(row(g, 0), width_, m, at.slope);
     for (int e = 0; e < m; ++e) at.slope[e] *= g.inverse_c[e];
@@ -165,8 +162,7 @@ class Basis {
     }
     for (int i = 0; i < n; ++i) {
       V own{};
-      for (int lane = 0; lane < L::kWidth; ++lane)
-        own[lane] = exponent_[std::max(int(basic(g)[i][lane]), 0)][lane];
+      for (int lane = 0; lane < L::kWidth; ++lane) own[lane] = exponent_[std::max(int(basic(g)[i][lane]), 0)][lane];
       factor.exponent[i] = own;
       const V* from = row(g, i);
       V* __restrict to = &factor.scaled[int64_t(i) * m];
@@ -246,8 +242,7 @@ class Basis {
       best = better ? weight : best, edge = better ? L::all(e) : edge;
     }
     for (int i = 0; i < n; ++i) {
-      for (int lane = 0; lane < L::kWidth; ++lane)
-        column_[i][lane] = work_[i * width_ + int(edge[lane])][lane];
+      for (int lane = 0; lane < L::kWidth; ++lane) column_[i][lane] = work_[i * width_ + int(edge[lane])][lane];
       const Mask better = L::abs(column_[i]) * open_[i] > L::abs(value);
       value = better ? column_[i] : value, chosen = better ? L::all(i) : chosen;
     }
@@ -263,7 +258,7 @@ class Basis {
     for (int i = 0; i < n; ++i) {
       const Mask own = chosen == T(i);
       const V kept = own ? V{} : L::all(1), ratio = own ? L::all(-1) : column_[i];
-      V *__restrict entries = &work_[i * width_], *__restrict sizes = &sizes_[i * int64_t(m + 1)];
+      V* __restrict entries = &work_[i * width_], * __restrict sizes = &sizes_[i * int64_t(m + 1)];
       for (int k = 0; k <= m; ++k) {
         const V entry = entries[k] * kept - ratio * pivot_row_[k];
         const V size = L::max(sizes[k] * kept, L::abs(ratio) * pivot_sizes_[k]);

@@ -4,8 +4,8 @@
 // potential the energy. It holds one instance at a time.
 #pragma once
 
-#include "circuits/dense/products.h"
 #include "circuits/commodities/in_lanes.h"
+#include "circuits/dense/products.h"
 #include "lanes/lone.h"
 
 namespace physarum {
@@ -30,15 +30,15 @@ class Commodities {
   const int m, rows = 1;
   const bool kPlain;
 
-  Commodities(const Call<T>& call, const Analysis& make)
+  Commodities(const Call<T>& call, const Analysis& make, Memory<L>&)
       : call_(call), inner_(make()), m(call.c.size), kPlain(inner_->plain), columns_(call.options.m),
         blocks_(inner_->blocks), pack_(inner_->pack), slopes_(int64_t(blocks_) * columns_), held_(slopes_.size()),
-        potentials_(int64_t(blocks_) * inner_->rows), spread_(columns_), drops_(pack_ * columns_),
-        sums_(m), solved_(m), gain_(m), rest_(m), step_(m), residual_(m), image_(Table<T>::padded(m)) {}
+        potentials_(int64_t(blocks_) * inner_->rows), spread_(columns_), drops_(pack_ * columns_), sums_(m), solved_(m),
+        gain_(m), rest_(m), step_(m), residual_(m), image_(Table<T>::padded(m)) {}
 
   int64_t matrix_size() const { return 0; }
 
-  Status load(Group<L>& g, int64_t member) {
+  int load(Group<L>& g, int64_t member) {
     const T* b = call_.b[member];
     g.b[0] = T(std::any_of(b, b + call_.b.size, [](T supply) { return supply != 0; }));
     return inner_->load(member);
@@ -79,20 +79,20 @@ class Commodities {
   // Gets ready to invert diag(rest) - diag(gain) dλ/du, in whichever way is less work.
   void factor_implicit(const Group<L>& g, const State<L>& at, const V* gain, const V* rest) {
     recall(g, at);
-    T low = 1, high = T(1.001);
+    T low = 1, high = 1 + call_.thresholds.least_reach;
     for (int e = 0; e < m; ++e) {
       const T stress = at.slope[e][0], reach = 1 + gain[e][0] * stress / rest[e][0];
       gain_[e] = stress > 0 ? gain[e][0] * g.inverse_c[e][0] / stress : 0, rest_[e] = rest[e][0];
       low = std::min(low, rest_[e] > 0 ? reach : 0), high = std::max(high, reach);
     }
     centre_ = (high + low) / 2, radius_ = (high - low) / 2;
-    const T accuracy = call_.thresholds.iteration_share * g.is->tolerance[0];
+    const T accuracy = call_.thresholds.iteration_share * g.given.tolerance[0];
     iterations_ = low > 0 ? std::acosh(1 / accuracy) / std::acosh(centre_ / radius_) : L::kInfinity;
     // In multiply-adds of whole vectors.
     const double solve = call_.options.sparse ? kSweep * call_.A.size : 3.0 * call_.A.size;
-    const double forming = columns_ * (solve + 4.0 * columns_) / W::kWidth +
-                           0.5 * columns_ * columns_ * blocks_ + 0.4 * m * m * m / W::kWidth;
-    direct_ = !call_.options.iterative && forming < call_.tableau.stages * iterations_ * blocks_ * solve;
+    const double forming = columns_ * (solve + 4.0 * columns_) / W::kWidth + 0.5 * columns_ * columns_ * blocks_ +
+                           0.4 * m * m * m / W::kWidth;
+    direct_ = !call_.options.iterative && forming < call_.exact_method.stages * iterations_ * blocks_ * solve;
     if (direct_) return form();
     inner_->hold();
     held_ = slopes_;
@@ -110,8 +110,7 @@ class Commodities {
     recall(g, at);
     Full unmet{}, supplied{};
     for (int block = 0; block < blocks_; ++block) {
-      for (int e = 0; e < columns_; ++e)
-        spread_[e] = (at.grown[edge(e)] + g.floor[edge(e)])[0] * of(slopes_, block)[e];
+      for (int e = 0; e < columns_; ++e) spread_[e] = (at.grown[edge(e)] + g.floor[edge(e)])[0] * of(slopes_, block)[e];
       unmet += inner_->unmet(block, spread_.data(), supplied);
     }
     return B::total(unmet) == 0 ? 0 : std::sqrt(B::total(unmet) / B::total(supplied));
@@ -166,8 +165,8 @@ class Commodities {
     for (int k = 0; k < depth; ++k)
       for (int e = 0; e < columns_; ++e) across_[k][e] = of(slopes_, k / W::kWidth)[e][k % W::kWidth];
     gram_.clear(), matrix_.clear();
-    B::product(columns_, Table<T>::padded(columns_), depth, 1, {across_[0], 1, across_.stride},
-               across_[0], across_.stride, gram_[0], gram_.stride, true);
+    B::product(columns_, Table<T>::padded(columns_), depth, 1, {across_[0], 1, across_.stride}, across_[0],
+               across_.stride, gram_[0], gram_.stride, true);
     for (int e = 0; e < columns_; ++e)
       for (int f = 0; f < e; ++f) gram_[f][e] = gram_[e][f];
 
@@ -214,8 +213,6 @@ class Commodities {
   bool direct_ = false, formed_ = false;
 };
 
-template <class Circuit>
-constexpr bool kCommodities = false;
 template <class T>
 constexpr bool kCommodities<Commodities<T>> = true;
 

@@ -21,7 +21,7 @@ struct AnyCircuit {
   std::vector<V> u, grown, floor;
 
   virtual ~AnyCircuit() = default;
-  virtual Status load(int64_t member) = 0;
+  virtual int load(int64_t member) = 0;
   virtual void factor() = 0;  // at u
   virtual void hold() = 0;    // keeps that factor for later responses
   virtual bool strained() = 0;
@@ -43,23 +43,23 @@ class CircuitInLanes : public AnyCircuit<T> {
 
  public:
   CircuitInLanes(const Call<T>& call, const typename Circuit::Analysis& analysis)
-      : call_(call), circuit_(call, analysis), held_(circuit_.m), zeros_(circuit_.m), nodes_(circuit_.rows) {
+      : call_(call), circuit_(call, analysis, memory_), held_(circuit_.m), zeros_(circuit_.m), nodes_(circuit_.rows) {
     rows = circuit_.rows, this->plain = Circuit::kPlain;
     const int pack = this->pack = kPack<Circuit>;
     this->blocks = (call.options.commodities + pack * W::kWidth - 1) / (pack * W::kWidth) * pack;
     u = grown = this->floor = zeros_;
     groups_.reserve(this->blocks);
-    for (int block = 0; block < this->blocks; ++block) groups_.emplace_back(circuit_, 0, 0);
+    for (int block = 0; block < this->blocks; ++block) groups_.emplace_back(circuit_, memory_, 0, 0);
   }
 
-  Status load(int64_t member) override {
+  int load(int64_t member) override {
     const int count = call_.options.commodities;
     const T *b = call_.b[member], *c = call_.c[member], *ground = call_.ground[member];
     bool consistent = true;
     V checksum{};
     for (int block = 0; block < this->blocks; ++block) {
       Group<W>& g = groups_[block];
-      std::fill(g.buffer.begin(), g.buffer.end(), V{});
+      std::fill_n(g.A, g.size, V{});
       for (int i = 0; i < call_.ground.size; ++i) g.ground[i] = W::all(ground[i]);
       for (int lane = 0, own = block * W::kWidth; lane < W::kWidth; ++lane, ++own) {
         for (int i = 0; own < count && i < call_.options.n; ++i) g.b[i][lane] = b[int64_t(i) * count + own];
@@ -69,7 +69,7 @@ class CircuitInLanes : public AnyCircuit<T> {
       for (const V* v = g.A; v < g.ground; ++v) checksum += *v * 0;
       consistent &= !W::any(~circuit_.prepare(g));
     }
-    return W::any(checksum != 0) ? kInvalid : consistent ? kRunning : kInfeasible;
+    return W::any(checksum != 0) ? Status::kInvalid : consistent ? Status::kRunning : Status::kInfeasible;
   }
 
   void factor() override {
@@ -110,14 +110,13 @@ class CircuitInLanes : public AnyCircuit<T> {
     return sum;
   }
 
-  void restore(const V* potential, int lane, T* out) override {
-    circuit_.restore(groups_[0], potential, lane, out);
-  }
+  void restore(const V* potential, int lane, T* out) override { circuit_.restore(groups_[0], potential, lane, out); }
 
  private:
   State<W> at(V* slope, V* potential) { return {u.data(), grown.data(), slope, potential}; }
 
   const Call<T>& call_;
+  Memory<W> memory_;
   Circuit circuit_;
   std::vector<Group<W>> groups_;
   std::vector<V> held_, zeros_, nodes_;

@@ -18,8 +18,8 @@ class Dense {
   const int n, m, rows;
 
   Dense(const Call<T>& call, const Analysis&)
-      : n(call.options.n), m(call.options.m), rows((n + kPanel - 1) / kPanel * kPanel),
-        call_(call), scaled_(kPanel * kStrip), row_(rows), pivots_(rows) {}
+      : n(call.options.n), m(call.options.m), rows((n + kPanel - 1) / kPanel * kPanel), call_(call),
+        scaled_(kPanel * kStrip), row_(rows), pivots_(rows) {}
 
   int64_t matrix_size() const { return int64_t(rows) * m + n * n; }
   int64_t factor_size() const { return rows * rows; }
@@ -168,8 +168,7 @@ class Dense {
       }
       for (int k = 0; k < kPanel && j + k < i; ++k) {
         b[i] -= overlap[k] * b[j + k];
-        for (int l = 0; l <= j + k; ++l)
-          transform[i * n + l] -= overlap[k] * transform[(j + k) * n + l];
+        for (int l = 0; l <= j + k; ++l) transform[i * n + l] -= overlap[k] * transform[(j + k) * n + l];
       }
     }
   }
@@ -191,8 +190,7 @@ class Dense {
         diagonal_block(A + at(i, from), conductance + from, count, from > 0, M + i * rows + i);
         // Sixteen sums fit beside their operands only in AVX-512's 32 registers.
         constexpr int kColumns = sizeof(V) == 64 ? 4 : 2;
-        for (int j = 0; j < i; j += kColumns)
-          block<kColumns>(A + at(j, from), count, from > 0, M + i * rows + j);
+        for (int j = 0; j < i; j += kColumns) block<kColumns>(A + at(j, from), count, from > 0, M + i * rows + j);
       }
     }
   }
@@ -228,8 +226,7 @@ class Dense {
 #pragma GCC unroll 4
     for (int r = 0; r < kPanel; ++r)
 #pragma GCC unroll 4
-      for (int k = 0; k < Columns; ++k)
-        out[r * rows + k] = sum[r][k] + (add ? out[r * rows + k] : V{});
+      for (int k = 0; k < Columns; ++k) out[r * rows + k] = sum[r][k] + (add ? out[r * rows + k] : V{});
   }
 
   const Call<T>& call_;

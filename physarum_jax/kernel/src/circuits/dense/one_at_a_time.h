@@ -3,10 +3,10 @@
 
 #include <optional>
 
-#include "circuits/dense/products.h"
 #include "circuits/dense/in_lanes.h"
-#include "lanes/lone.h"
 #include "circuits/dense/panel.h"
+#include "circuits/dense/products.h"
+#include "lanes/lone.h"
 
 namespace physarum {
 

@@ -68,7 +68,9 @@ class Panel {
   }
 
   template <class Part>
-  static void store(V* to, Part part) { std::memcpy(to, &part, sizeof part); }
+  static void store(V* to, Part part) {
+    std::memcpy(to, &part, sizeof part);
+  }
 
   // Finishes a few columns that wait only for each other.
   static void finish(V* panel, int64_t height, int begin, int end) {
@@ -101,16 +103,14 @@ class Panel {
     V ratios[kStrip * Wide];
     for (int k = 0; k < source.count; ++k) {
       const V* column = source.columns + k * source.height;
-      for (int w = 0; w < Wide; ++w)
-        ratios[k * Wide + w] = column[source.offset + j + w] * column[source.first + k];
+      for (int w = 0; w < Wide; ++w) ratios[k * Wide + w] = column[source.offset + j + w] * column[source.first + k];
     }
     // Upwards, so that the last vector can run over into the upper triangle, which nothing reads.
     int64_t i = source.height - source.offset;
     target += j * i;
     for (; i - kTall * kRows >= j; i -= kTall * kRows)
       tile<Fresh, Full, kTall, Wide>(source, ratios, target, i - kTall * kRows);
-    if (i - kRows > j && i >= 2 * kRows)
-      tile<Fresh, Full, 2, Wide>(source, ratios, target, i -= 2 * kRows);
+    if (i - kRows > j && i >= 2 * kRows) tile<Fresh, Full, 2, Wide>(source, ratios, target, i -= 2 * kRows);
     while (i > j && i >= kRows) tile<Fresh, Full, 1, Wide>(source, ratios, target, i -= kRows);
     if constexpr (kRows > 1)
       while (i > j) tile<Fresh, V, 1, Wide>(source, ratios, target, --i);
@@ -123,8 +123,7 @@ class Panel {
     const V* column = source.columns + source.offset + row;
     Part sums[Wide][Tall];
     for (int w = 0; w < Wide; ++w)
-      for (int t = 0; t < Tall; ++t)
-        sums[w][t] = Fresh ? Part{} : load<Part>(target + w * height + row + t * kStep);
+      for (int t = 0; t < Tall; ++t) sums[w][t] = Fresh ? Part{} : load<Part>(target + w * height + row + t * kStep);
     for (int k = 0; k < source.count; ++k, column += source.height, ratios += Wide)
       for (int w = 0; w < Wide; ++w)
         for (int t = 0; t < Tall; ++t)

@@ -29,7 +29,9 @@ class Table {
 
  private:
   static constexpr int kLine = 64 / sizeof(T);
-  struct alignas(64) Line { T values[kLine]; };
+  struct alignas(64) Line {
+    T values[kLine];
+  };
   std::vector<Line> lines_;
 };
 
@@ -79,19 +81,17 @@ struct Products {
 
   // out += sign · left · right, for whole blocks of columns. With `lower`, tiles wholly above the
   // diagonal are left out.
-  static void product(int rows, int columns, int depth, T sign, Left left, const T* right,
-                      int64_t right_stride, T* out, int64_t stride, bool lower = false) {
+  static void product(int rows, int columns, int depth, T sign, Left left, const T* right, int64_t right_stride, T* out,
+                      int64_t stride, bool lower = false) {
     for (int k = 0; k < depth; k += kDeep)
       for (int j = 0; j < columns; j += 2 * kWidth) {
         auto run = [&](auto tall, int i) {
-          tile<decltype(tall)::value>(
-              std::min(kDeep, depth - k), sign,
-              {left.data + i * left.down + k * left.across, left.down, left.across},
-              right + k * right_stride + j, right_stride, out + i * stride + j, stride);
+          tile<decltype(tall)::value>(std::min(kDeep, depth - k), sign,
+                                      {left.data + i * left.down + k * left.across, left.down, left.across},
+                                      right + k * right_stride + j, right_stride, out + i * stride + j, stride);
         };
         int i = lower ? j : 0;
-        for (; i + kTall <= rows && i + kTall + 2 != rows; i += kTall)
-          run(std::integral_constant<int, kTall>{}, i);
+        for (; i + kTall <= rows && i + kTall + 2 != rows; i += kTall) run(std::integral_constant<int, kTall>{}, i);
         for (; i + 4 <= rows; i += 4) run(std::integral_constant<int, 4>{}, i);
         for (; i < rows; ++i) run(std::integral_constant<int, 1>{}, i);
       }
@@ -104,8 +104,7 @@ struct Products {
     for (int j = 0; j < size; j += kBlock) {
       const int next = j + kBlock;
       product(kBlock, size - j, j, -1, {K[j], stride, 1}, K[0] + j, stride, K[j] + j, stride);
-      if (next < size)
-        product(size - next, kBlock, j, -1, {K[next], stride, 1}, K[0] + j, stride, K[next] + j, stride);
+      if (next < size) product(size - next, kBlock, j, -1, {K[next], stride, 1}, K[0] + j, stride, K[next] + j, stride);
       invert(K[j] + j, stride);
       for (int i = next; i < size; i += kBlock) {
         T given[kBlock][kBlock];
@@ -130,8 +129,7 @@ struct Products {
   static constexpr int kTall = 6, kDeep = 192;  // twelve sums in registers, and a strip in the cache
 
   template <int Tall>
-  static void tile(int depth, T sign, Left left, const T* right, int64_t right_stride, T* out,
-                   int64_t stride) {
+  static void tile(int depth, T sign, Left left, const T* right, int64_t right_stride, T* out, int64_t stride) {
     V sums[Tall][2] = {};
     for (int k = 0; k < depth; ++k, left.data += left.across, right += right_stride) {
       const V first = load(right), second = load(right + kWidth);

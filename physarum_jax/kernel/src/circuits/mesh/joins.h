@@ -3,15 +3,15 @@
 
 #include <array>
 
-#include "lanes/spans.h"
 #include "circuits/mesh/stars.h"
+#include "lanes/spans.h"
 
 namespace physarum {
 
 // The stars of a chain share their last links, so they update each joining link in one pass.
 template <class L, class Term, int... K>
-void join_chain(const Stars& stars, int first, const Stars::Run*& next_run, typename L::V* values,
-                const Term& term, std::integer_sequence<int, K...>) {
+void join_chain(const Stars& stars, int first, const Stars::Run*& next_run, typename L::V* values, const Term& term,
+                std::integer_sequence<int, K...>) {
   const int last = first + sizeof...(K) - 1, end = stars.starts[last + 1];
   const int back[] = {end - stars.starts[first + K + 1]...};
   const Stars::Run* run = next_run;
@@ -50,10 +50,17 @@ __attribute__((flatten)) void join(const Stars& stars, typename L::V* values, Op
     static_assert(Stars::kLongestChain == 4);
     auto rest = [&](auto sequence) { join_chain<L>(stars, first, run, values, term, sequence); };
     switch (stop - first) {
-      case 1: rest(std::make_integer_sequence<int, 1>{}); break;
-      case 2: rest(std::make_integer_sequence<int, 2>{}); break;
-      case 3: rest(std::make_integer_sequence<int, 3>{}); break;
-      default: rest(std::make_integer_sequence<int, 4>{});
+      case 1:
+        rest(std::make_integer_sequence<int, 1>{});
+        break;
+      case 2:
+        rest(std::make_integer_sequence<int, 2>{});
+        break;
+      case 3:
+        rest(std::make_integer_sequence<int, 3>{});
+        break;
+      default:
+        rest(std::make_integer_sequence<int, 4>{});
     }
   }
 }

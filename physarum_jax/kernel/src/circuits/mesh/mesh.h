@@ -41,10 +41,9 @@ class Mesh {
 
   const int m, rows;
 
-  Mesh(const Call<T>& call, const Stars& stars)
-      : m(call.options.m), rows(call.options.n), call_(call), stars_(stars),
-        shared_(!stars.links.empty()), mantissa_(m), exponent_(m), flux_(stars.count() + 1),
-        rise_(rows), supply_(rows), size_(rows), touched_(rows) {
+  Mesh(const Call<T>& call, const Stars& stars, Memory<L>&)
+      : m(call.options.m), rows(call.options.n), call_(call), stars_(stars), shared_(!stars.links.empty()),
+        mantissa_(m), exponent_(m), flux_(stars.count() + 1), rise_(rows), supply_(rows), size_(rows), touched_(rows) {
     for (Factor* f : {&factor_, &shifted_}) {
       for (auto* part : {&f->conductance, &f->exponent, &f->resistance, &f->turn, &f->carry})
         part->resize(stars.count() + 1);
@@ -189,8 +188,7 @@ class Mesh {
           z[hub][lane] = z[node][lane] - rise_[node][lane], touched_[hub] = true;
         }
       for (int node = rows - 1; node >= 0; --node)
-        if (!touched_[node] && joined(node))
-          z[node][lane] = z[hub_of(f, node, lane)][lane] + rise_[node][lane];
+        if (!touched_[node] && joined(node)) z[node][lane] = z[hub_of(f, node, lane)][lane] + rise_[node][lane];
     }
   }
 
@@ -223,9 +221,7 @@ class Mesh {
 
   V* log_c(const Group<L>& g) const { return g.A + 2 * m; }
 
-  int link_of(const Group<L>& g, int e, int lane) const {
-    return shared_ ? stars_.links[e] : int(g.A[m + e][lane]);
-  }
+  int link_of(const Group<L>& g, int e, int lane) const { return shared_ ? stars_.links[e] : int(g.A[m + e][lane]); }
 
   template <class Value, class Index>
   static Value gather(const Value* values, Index index) {
@@ -272,8 +268,7 @@ class Mesh {
   // A link's exponent is that of the widest bottleneck on the paths that it stands for.
   void find_exponents(const Group<L>& g, Factor& f) const {
     std::fill(f.exponent.begin(), f.exponent.end(), L::all(kAbsent));
-    for (int e = 0; e < m; ++e)
-      put(g, f.exponent, e, L::max(take(g, f.exponent, e), exponent_[e]));
+    for (int e = 0; e < m; ++e) put(g, f.exponent, e, L::max(take(g, f.exponent, e), exponent_[e]));
     V* exponent = f.exponent.data();
     auto open = [&](int node) {
       V top = L::all(kAbsent);
@@ -293,8 +288,7 @@ class Mesh {
     else find_exponents(g, f);
     std::fill(f.conductance.begin(), f.conductance.end(), V{});
     for (int e = 0; e < m; ++e) {
-      const V scaled =
-          narrow ? mantissa_[e] : mantissa_[e] * L::pow2(exponent_[e] - take(g, f.exponent, e));
+      const V scaled = narrow ? mantissa_[e] : mantissa_[e] * L::pow2(exponent_[e] - take(g, f.exponent, e));
       f.weight[e] = scaled * g.A[e];
       put(g, f.conductance, e, take(g, f.conductance, e) + L::abs(f.weight[e]) * multiplier(e));
     }

@@ -10,8 +10,7 @@ namespace physarum {
 
 // Reads one member's matrix as a network. Returns false if it is none; an empty column is (0, 0).
 template <class T>
-bool read_edges(const Call<T>& call, const T* values, std::vector<int32_t>& tails,
-                std::vector<int32_t>& heads) {
+bool read_edges(const Call<T>& call, const T* values, std::vector<int32_t>& tails, std::vector<int32_t>& heads) {
   const int n = call.options.n, m = call.options.m;
   tails.assign(m, -1), heads.assign(m, -1);
   auto note = [&](int row, int e, T value) {
@@ -36,7 +35,9 @@ bool read_edges(const Call<T>& call, const T* values, std::vector<int32_t>& tail
 class Stars {
  public:
   // Neighbouring links of a star that lead, from a given one, to neighbouring links of another.
-  struct Run { int32_t target, length; };
+  struct Run {
+    int32_t target, length;
+  };
   static constexpr int kLongestChain = 4;
 
   std::vector<int32_t> place;   // of each of the caller's rows in the order of elimination
@@ -80,8 +81,7 @@ class Stars {
   int32_t link(int32_t first, int32_t second) const {
     if (first == second) return count();
     const auto [near, far] = std::minmax(first, second);
-    return std::lower_bound(ends.begin() + starts[near], ends.begin() + starts[near + 1], far) -
-           ends.begin();
+    return std::lower_bound(ends.begin() + starts[near], ends.begin() + starts[near + 1], far) - ends.begin();
   }
 
   int32_t near_end(int32_t link) const {

@@ -24,7 +24,9 @@ struct Front {
 
 class Fronts {
  public:
-  struct Term { int32_t lower, upper, edge, place; };  // one product of M, and its place in a panel
+  struct Term {
+    int32_t lower, upper, edge, place;
+  };  // one product of M, and its place in a panel
 
   Pattern pattern;             // with the rows in the order of elimination
   std::vector<int32_t> place;  // of each of the caller's rows in that order
@@ -35,8 +37,7 @@ class Fronts {
   Tasks tasks;
 
   // `order` lists the rows so as to keep L sparse. `threads` may share one instance.
-  Fronts(Pattern given, const int32_t* order, int threads)
-      : pattern(std::move(given)), place(pattern.n) {
+  Fronts(Pattern given, const int32_t* order, int threads) : pattern(std::move(given)), place(pattern.n) {
     for (int i = 0; i < pattern.n; ++i) place[order[i]] = i;
     pattern.renumber(place);
     const std::vector<Supernode> nodes = assembly_tree(pattern);
@@ -82,9 +83,8 @@ class Fronts {
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
     for (Front& front : list) front.terms = starts[front.first];
     terms.resize(starts.back());
-    pattern.pairs([&](int lower, int upper, int edge) {
-      terms[starts[pattern.rows[upper]]++] = {lower, upper, edge, 0};
-    });
+    pattern.pairs(
+        [&](int lower, int upper, int edge) { terms[starts[pattern.rows[upper]]++] = {lower, upper, edge, 0}; });
   }
 
   // The rows of a front are those of its terms and of its children.
@@ -95,11 +95,9 @@ class Fronts {
     for (int index = 0; index + 1 < int(list.size()); ++index) {
       const Front& front = list[index];
       auto add = [&](int row) {
-        if (row >= front.first + front.pivots && std::exchange(seen[row], index) != index)
-          rows.push_back(row);
+        if (row >= front.first + front.pivots && std::exchange(seen[row], index) != index) rows.push_back(row);
       };
-      for (int64_t k = front.terms; k < list[index + 1].terms; ++k)
-        add(pattern.rows[terms[k].lower]);
+      for (int64_t k = front.terms; k < list[index + 1].terms; ++k) add(pattern.rows[terms[k].lower]);
       for_children(index, [&](const Front& child) {
         for (int i = 0; i < child.below; ++i) add(rows[child.rows + i]);
       });
@@ -108,8 +106,7 @@ class Fronts {
       for (int i = 0; i < front.pivots; ++i) within[front.first + i] = i;
       for (int i = 0; i < front.below; ++i) within[rows[front.rows + i]] = front.pivots + i;
       for (int64_t k = front.terms; k < list[index + 1].terms; ++k)
-        terms[k].place = within[pattern.rows[terms[k].upper]] * front.height() +
-                         within[pattern.rows[terms[k].lower]];
+        terms[k].place = within[pattern.rows[terms[k].upper]] * front.height() + within[pattern.rows[terms[k].lower]];
       for (int k = front.children; k < list[index + 1].children; ++k) {
         Front& child = list[children[k]];
         for (int64_t i = child.rows; i < child.rows + child.below; ++i)
@@ -122,8 +119,7 @@ class Fronts {
   void stack_updates() {
     std::vector<char> odd(list.size());
     for (int index = list.size() - 2; index >= 0; --index)
-      for (int k = list[index].children; k < list[index + 1].children; ++k)
-        odd[children[k]] = !odd[index];
+      for (int k = list[index].children; k < list[index + 1].children; ++k) odd[children[k]] = !odd[index];
     for (const Tasks::Task& task : tasks.list) {
       int64_t top[2] = {}, peak[2] = {};
       for (int index = task.begin; index < task.end; ++index) {
@@ -132,8 +128,7 @@ class Fronts {
         top[side] += int64_t(list[index].below) * list[index].below;
         peak[side] = std::max(peak[side], top[side]);
         for (int k = list[index].children; k < list[index + 1].children; ++k)
-          if (children[k] >= task.begin)
-            top[!side] = std::min(top[!side], list[children[k]].update);
+          if (children[k] >= task.begin) top[!side] = std::min(top[!side], list[children[k]].update);
       }
       for (int index = task.begin; index < task.end; ++index)
         list[index].update += update_size + (odd[index] ? peak[0] : 0);

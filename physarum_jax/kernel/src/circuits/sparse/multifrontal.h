@@ -2,9 +2,9 @@
 #pragma once
 
 #include "call/call.h"
+#include "circuits/dense/panel.h"
 #include "circuits/sparse/fronts.h"
 #include "lanes/lanes.h"
-#include "circuits/dense/panel.h"
 
 namespace physarum {
 
@@ -102,9 +102,8 @@ class Sparse {
       V& diagonal = panel[j * front.height() + j];
       diagonal += ground[front.first + j] * (diagonal > 0 ? diagonal : L::all(1));
     }
-    fronts_.for_children(index, [&](const Front& child) {
-      extend_add(child, 0, child.parents_pivots, panel, front.height(), 0);
-    });
+    fronts_.for_children(
+        index, [&](const Front& child) { extend_add(child, 0, child.parents_pivots, panel, front.height(), 0); });
     Panel<L>::eliminate(panel, front.pivots, front.below, update);
     fronts_.for_children(index, [&](const Front& child) {
       extend_add(child, child.parents_pivots, child.below, update, front.below, front.pivots);

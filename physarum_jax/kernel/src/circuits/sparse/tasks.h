@@ -41,8 +41,7 @@ class Tasks {
     // A task ends at each heavy node that has a heavy sibling.
     std::vector<int> ends(nodes.size(), -1), task_of(nodes.size());
     for (size_t parent = 0; parent < nodes.size(); ++parent)
-      if (const auto& children = nodes[parent].children;
-          children.size() > 1 && nodes[children[1]].work > heavy)
+      if (const auto& children = nodes[parent].children; children.size() > 1 && nodes[children[1]].work > heavy)
         for (const int child : children)
           if (nodes[child].work > heavy) ends[child] = parent;
     for (int node = 0, begin = 0, count = nodes.size(); node < count; ++node) {
@@ -84,8 +83,7 @@ class Tasks {
     }
     order_.resize(list.size());
     std::iota(order_.begin(), order_.end(), 0);
-    std::stable_sort(order_.begin(), order_.end(),
-                     [&](int a, int b) { return ahead[a] > ahead[b]; });
+    std::stable_sort(order_.begin(), order_.end(), [&](int a, int b) { return ahead[a] > ahead[b]; });
   }
 
   // A task waits only for tasks that were taken before it, so the wait always ends.

@@ -72,8 +72,7 @@ inline void amalgamate(std::vector<Supernode>& nodes) {
   for (Supernode& node : nodes) {
     std::vector<int32_t> offered = std::move(node.children);
     node.children.clear();
-    std::stable_sort(offered.begin(), offered.end(),
-                     [&](int a, int b) { return nodes[a].below > nodes[b].below; });
+    std::stable_sort(offered.begin(), offered.end(), [&](int a, int b) { return nodes[a].below > nodes[b].below; });
     for (const int index : offered) {
       Supernode& child = nodes[index];
       const int64_t added = child.pivots.size() * (node.pivots.size() + node.below - child.below);
@@ -96,8 +95,7 @@ inline std::vector<Supernode> assembly_tree(const Pattern& pattern) {
   std::vector<Supernode> nodes = elimination_tree(pattern);
   amalgamate(nodes);
   for (Supernode& node : nodes) {
-    for (size_t k = 1; k <= node.pivots.size(); ++k)
-      node.work += 0.5 * (node.below + k) * (node.below + k);
+    for (size_t k = 1; k <= node.pivots.size(); ++k) node.work += 0.5 * (node.below + k) * (node.below + k);
     for (const int child : node.children) node.work += nodes[child].work;
     std::stable_sort(node.children.begin(), node.children.end(),
                      [&](int a, int b) { return nodes[a].work > nodes[b].work; });
@@ -111,8 +109,7 @@ inline std::vector<Supernode> assembly_tree(const Pattern& pattern) {
   std::vector<Supernode> ordered;
   for (auto index = backwards.rbegin(); index != backwards.rend(); ++index) {
     place[*index] = ordered.size();
-    for (int32_t& child : ordered.emplace_back(std::move(nodes[*index])).children)
-      child = place[child];
+    for (int32_t& child : ordered.emplace_back(std::move(nodes[*index])).children) child = place[child];
   }
   return ordered;
 }
