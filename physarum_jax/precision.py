@@ -24,6 +24,7 @@ class Thresholds(NamedTuple):
     # With commodities on many edges, a step's linear systems are iterated to this share of `tol`.
     iteration_share: float = 0.1
     most_iterations: int = 2000  # a step that would need more is tried again shorter
+    cancelled: float = 0.1  # the kernel orthogonalizes a row again if no more than this is left
     least_reach: float = 1e-3  # the iteration allows for eigenvalues up to this far above 1
 
 

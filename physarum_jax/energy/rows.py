@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import precision
+from ..decisions.rank import row_rank
 from ..problems.sparse import Matrix, SparseMatrix, product, times
 from .matrix import EnergyMatrix, EnergySolver
 
@@ -45,7 +46,6 @@ def independent_rows(A: Matrix, b: Float[Array, " n"], solver: EnergySolver) -> 
 def _orthonormalize(A: Float[Array, "n m"], b: Float[Array, " n"]) -> tuple[Array, Array]:
     """Gram-Schmidt, twice over. The transform takes A to orthonormal rows and rows of zeros."""
     n, m = A.shape
-    limits = precision.current().thresholds
     rows = jnp.concatenate([A, b[:, None], jnp.eye(n, dtype=A.dtype)], axis=1)
 
     def add_row(done: Array, indexed: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,10 +54,8 @@ def _orthonormalize(A: Float[Array, "n m"], b: Float[Array, " n"]) -> tuple[Arra
         for _ in range(2):
             row = row - product(product(done[:, :m], row[:m]), done)
         before, after = jnp.linalg.norm(given[:m]), jnp.linalg.norm(row[:m])
-        dependent = after <= limits.rank * before
-        allowed = limits.consistency * (jnp.abs(given[m]) + before * jnp.linalg.norm(done[:, m]))
-        clash = dependent & (jnp.abs(row[m]) > allowed)
-        return done.at[index].set(jnp.where(dependent, 0, row / after)), clash
+        rank = row_rank(before, after, given[m], row[m], jnp.sum(done[:, m] ** 2))
+        return done.at[index].set(row * rank.scale), ~rank.consistent
 
     if n == 0:
         return rows[:, :0], jnp.array(True)

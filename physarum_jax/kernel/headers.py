@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import precision
-from ..decisions import certificate, crossing, ending, step_size  # noqa: F401  (they register)
+from ..decisions import certificate, crossing, ending, rank, step_size  # noqa: F401  (they register)
 from ..decisions.signature import DECISIONS
 from ..integrate.plan import Goal
 from ..integrate.tableau import RODAS4

@@ -191,20 +191,26 @@ def _pulled(
 
 def _assembled(registers: Registers, ports: dict[str, View], results: dict[str, View]) -> Law:
     """A port that nothing reads is left out. So are results that the law has no need of."""
+    zero = registers.constant(0)
     live = registers.needed(list(results.values()))
     used = {name: view for name, view in ports.items() if live[view].any()} | results
     fixed = registers.known | (np.arange(len(live)) < registers.parameters)
     nodes = with_care([node for node in registers.nodes if live[node.out].any()], fixed)
-    routines = [
-        [step for node in nodes if node.routine == routine for step in registers.instructions(node)]
-        for routine in Routine
-    ]
-    # XLA is spared an empty array.
-    places = np.union1d(np.flatnonzero(registers.known & live), registers.constant(0))
+    # Registers that nothing uses take no room. One zero stays, so that XLA gets no empty array.
+    kept = live | fixed & ~registers.known
+    for view in (zero, *used.values(), *(node.out for node in nodes)):
+        kept[view] = True
+    places, routines = np.cumsum(kept) - 1, [[] for _ in Routine]  # type: ignore[var-annotated]
+    for node in nodes:
+        moved = node._replace(
+            out=places[node.out], operands=tuple(places[v] for v in node.operands)
+        )
+        routines[node.routine] += registers.instructions(moved)
+    constants = np.flatnonzero(registers.known & kept)
     return Law(
-        Ports(**{name: int(view.ravel()[0]) for name, view in used.items()}),
+        Ports(**{name: int(places[view.ravel()[0]]) for name, view in used.items()}),
         np.cumsum([0, *map(len, routines)]),
         [step for routine in routines for step in routine],
-        len(registers.known),
-        np.c_[places, as_integers(registers.values[places])].astype(np.int64),
+        int(kept.sum()),
+        np.c_[places[constants], as_integers(registers.values[constants])].astype(np.int64),
     )

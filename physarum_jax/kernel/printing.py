@@ -52,7 +52,7 @@ class Value(NamedTuple):
 def _constant(value: Any) -> Value:
     if np.asarray(value).dtype == bool:
         return Value("truth<L>(true)" if value else "truth<L>(false)", True)
-    special = {"inf": "L::kInfinity", "-inf": "-L::kInfinity", "nan": "L::kNaN"}
+    special = {"inf": "L::infinity()", "-inf": "-L::infinity()", "nan": "L::not_a_number()"}
     return Value(f"L::all({special.get(str(float(value)), f'T({float(value)!r})')})", False)
 
 

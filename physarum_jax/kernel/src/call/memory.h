@@ -11,6 +11,9 @@ namespace physarum {
 template <class L>
 class Memory {
  public:
+  template <class Call>
+  explicit Memory(const Call&) {}
+
   Real<L>* take(int64_t count) { return arrays_.emplace_back(count).data(); }
 
  private:

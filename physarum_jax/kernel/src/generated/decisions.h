@@ -56,6 +56,12 @@ struct Bracket {
   Real<L> side;
 };
 
+template <class L>
+struct Rank {
+  Real<L> scale;
+  Truth<L> consistent;
+};
+
 // From decisions/start.py
 template <class L>
 PHYSARUM_INLINE Real<L> admission(int m, const Real<L>* c, const Real<L>* x0, Truth<L> finite, Truth<L> feasible) {
@@ -124,11 +130,11 @@ PHYSARUM_INLINE Bounds<L> bounds_at(int m, const Real<L>* c, const Real<L>* grow
   if (directed) {
     V v0 = L::all(T(0.0));
     const V v1 = idle ? L::all(T(0.0)) : L::all(T(1.0));
-    V v7 = L::all(-L::kInfinity);
+    V v7 = L::all(-L::infinity());
     V v8 = L::all(T(0.0));
-    V v12 = L::all(-L::kInfinity);
-    V v14 = L::all(-L::kInfinity);
-    V v15 = L::all(-L::kInfinity);
+    V v12 = L::all(-L::infinity());
+    V v14 = L::all(-L::infinity());
+    V v15 = L::all(-L::infinity());
     V v16 = L::all(T(0.0));
     PHYSARUM_EACH(e, m) {
       const V v2 = floor[e] * v1;
@@ -162,7 +168,7 @@ PHYSARUM_INLINE Bounds<L> bounds_at(int m, const Real<L>* c, const Real<L>* grow
     const V v21 = v20 ? L::all(T(1.0)) : v7;
     const V v22 = energy / v21;
     const V v23 = v20 ? L::all(T(0.0)) : v22;
-    const V v24 = v19 ? L::all(L::kInfinity) : v23;
+    const V v24 = v19 ? L::all(L::infinity()) : v23;
     const V v25 = v0 - v24;
     const Mask v26 = v25 == L::all(T(0.0));
     const V v27 = v26 ? L::all(T(1.0)) : v0;
@@ -193,7 +199,7 @@ PHYSARUM_INLINE Bounds<L> bounds_at(int m, const Real<L>* c, const Real<L>* grow
   if (!directed) {
     V v0 = L::all(T(0.0));
     const V v1 = idle ? L::all(T(0.0)) : L::all(T(1.0));
-    V v7 = L::all(-L::kInfinity);
+    V v7 = L::all(-L::infinity());
     V v9 = L::all(T(0.0));
     PHYSARUM_EACH(e, m) {
       const V v2 = floor[e] * v1;
@@ -219,7 +225,7 @@ PHYSARUM_INLINE Bounds<L> bounds_at(int m, const Real<L>* c, const Real<L>* grow
     const V v17 = v16 ? L::all(T(1.0)) : v7;
     const V v18 = energy / v17;
     const V v19 = v16 ? L::all(T(0.0)) : v18;
-    const V v20 = v15 ? L::all(L::kInfinity) : v19;
+    const V v20 = v15 ? L::all(L::infinity()) : v19;
     const V v21 = v0 - v20;
     const Mask v22 = v21 == L::all(T(0.0));
     const V v23 = v22 ? L::all(T(1.0)) : v0;
@@ -257,7 +263,7 @@ template <class L>
 PHYSARUM_INLINE Real<L> cause_of_stall(int m, Real<L> status, StepControl<L> control, const Real<L>* rate) {
   PHYSARUM_LANES(L);
   Real<L> out;
-  V v0 = L::all(-L::kInfinity);
+  V v0 = L::all(-L::infinity());
   PHYSARUM_EACH(e, m) {
     const V v1 = -rate[e];
     v0 = greater<L>(v0, v1);
@@ -311,10 +317,10 @@ PHYSARUM_INLINE void error_slopes(int m, const Real<L>* c, const Real<L>* x, con
   if (directed) {
     V v0 = L::all(T(0.0));
     V v5 = L::all(T(0.0));
-    V v8 = L::all(-L::kInfinity);
+    V v8 = L::all(-L::infinity());
     V v9 = L::all(T(0.0));
-    V v13 = L::all(-L::kInfinity);
-    V v15 = L::all(-L::kInfinity);
+    V v13 = L::all(-L::infinity());
+    V v15 = L::all(-L::infinity());
     PHYSARUM_EACH(e, m) {
       const V v1 = x[e] * slope[e];
       const V v2 = x[e] - v1;
@@ -367,7 +373,7 @@ PHYSARUM_INLINE void error_slopes(int m, const Real<L>* c, const Real<L>* x, con
     const V v36 = v35 ? L::all(T(1.0)) : v8;
     const V v37 = v9 / v36;
     const V v38 = v35 ? L::all(T(0.0)) : v37;
-    const V v39 = v34 ? L::all(L::kInfinity) : v38;
+    const V v39 = v34 ? L::all(L::infinity()) : v38;
     const V v40 = v5 - v39;
     const Mask v41 = v40 == L::all(T(0.0));
     const V v42 = v41 ? L::all(T(1.0)) : v5;
@@ -510,7 +516,7 @@ PHYSARUM_INLINE void error_slopes(int m, const Real<L>* c, const Real<L>* x, con
   if (!directed) {
     V v0 = L::all(T(0.0));
     V v6 = L::all(T(0.0));
-    V v8 = L::all(-L::kInfinity);
+    V v8 = L::all(-L::infinity());
     V v10 = L::all(T(0.0));
     PHYSARUM_EACH(e, m) {
       const V v1 = x[e] * slope[e];
@@ -551,7 +557,7 @@ PHYSARUM_INLINE void error_slopes(int m, const Real<L>* c, const Real<L>* x, con
     const V v30 = v29 ? L::all(T(1.0)) : v8;
     const V v31 = v10 / v30;
     const V v32 = v29 ? L::all(T(0.0)) : v31;
-    const V v33 = v28 ? L::all(L::kInfinity) : v32;
+    const V v33 = v28 ? L::all(L::infinity()) : v32;
     const V v34 = v6 - v33;
     const Mask v35 = v34 == L::all(T(0.0));
     const V v36 = v35 ? L::all(T(1.0)) : v6;
@@ -723,7 +729,7 @@ template <class L>
 PHYSARUM_INLINE Start<L> first_step(int m, const Real<L>* rate, const Real<L>* stress, Real<L> tolerance, Real<L> factor, Truth<L> resolved, Real<L> admitted) {
   PHYSARUM_LANES(L);
   Start<L> out;
-  V v0 = L::all(-L::kInfinity);
+  V v0 = L::all(-L::infinity());
   Mask v2 = truth<L>(true);
   Mask v4 = truth<L>(true);
   PHYSARUM_EACH(e, m) {
@@ -899,9 +905,9 @@ PHYSARUM_INLINE Bounds<L> nonlinear_bounds(int m, const Real<L>* c, const Real<L
   Bounds<L> out;
   V v0 = L::all(T(0.0));
   const V v3 = L::all(T(0.0)) * L::all(T(0.0));
-  V v11 = L::all(-L::kInfinity);
+  V v11 = L::all(-L::infinity());
   V v13 = L::all(T(0.0));
-  V v17 = L::all(-L::kInfinity);
+  V v17 = L::all(-L::infinity());
   V v18 = L::all(T(0.0));
   V v21 = L::all(T(0.0));
   PHYSARUM_EACH(e, m) {
@@ -969,13 +975,13 @@ PHYSARUM_INLINE Bounds<L> nonlinear_bounds(int m, const Real<L>* c, const Real<L
   const V v51 = v42 ? L::all(T(0.0)) : v50;
   const V v52 = L::max(L::all(T(0.0)), v51);
   const V v53 = raised<L>(v52, exponent);
-  const V v54 = v41 ? L::all(L::kNaN) : v53;
+  const V v54 = v41 ? L::all(L::not_a_number()) : v53;
   const V v55 = v0 - v53;
   const Mask v56 = v55 == L::all(T(0.0));
   const V v57 = v56 ? L::all(T(1.0)) : v0;
   const V v58 = v55 / v57;
   const V v59 = v56 ? L::all(T(0.0)) : v58;
-  const V v60 = v41 ? L::all(L::kNaN) : v59;
+  const V v60 = v41 ? L::all(L::not_a_number()) : v59;
   const Mask v61 = v13 == L::all(T(0.0));
   const V v62 = v61 ? L::all(T(1.0)) : v0;
   const V v63 = v13 / v62;
@@ -1004,7 +1010,7 @@ PHYSARUM_INLINE void refitted_floor(int m, const Real<L>* c, const Real<L>* grow
   if (directed) {
     V v0 = L::all(T(0.0));
     V v5 = L::all(T(0.0));
-    V v6 = L::all(-L::kInfinity);
+    V v6 = L::all(-L::infinity());
     PHYSARUM_EACH(e, m) {
       const V v1 = grown[e] + floor[e];
       const V v2 = L::abs(slope[e]);
@@ -1034,7 +1040,7 @@ PHYSARUM_INLINE void refitted_floor(int m, const Real<L>* c, const Real<L>* grow
   if (!directed) {
     V v0 = L::all(T(0.0));
     V v5 = L::all(T(0.0));
-    V v6 = L::all(-L::kInfinity);
+    V v6 = L::all(-L::infinity());
     PHYSARUM_EACH(e, m) {
       const V v1 = grown[e] + floor[e];
       const V v2 = L::abs(slope[e]);
@@ -1059,6 +1065,29 @@ PHYSARUM_INLINE void refitted_floor(int m, const Real<L>* c, const Real<L>* grow
       out[e] = v14;
     }
   }
+}
+
+// From decisions/rank.py
+template <class L>
+PHYSARUM_INLINE Rank<L> row_rank(Real<L> before, Real<L> after, Real<L> given, Real<L> left, Real<L> earlier) {
+  PHYSARUM_LANES(L);
+  Rank<L> out;
+  const V v0 = L::all(T(sizeof(T) == 8 ? 1e-11 : 2e-05)) * before;
+  const Mask v1 = after <= v0;
+  const V v2 = L::all(T(1.0)) / after;
+  const V v3 = v1 ? L::all(T(0.0)) : v2;
+  const V v4 = L::abs(left);
+  const V v5 = L::abs(given);
+  const V v6 = L::sqrt(earlier);
+  const V v7 = before * v6;
+  const V v8 = v5 + v7;
+  const V v9 = L::all(T(sizeof(T) == 8 ? 1e-08 : 0.001)) * v8;
+  const Mask v10 = v4 > v9;
+  const Mask v11 = v1 & v10;
+  const Mask v12 = ~v11;
+  out.scale = v3;
+  out.consistent = v12;
+  return out;
 }
 
 // From decisions/ending.py
@@ -1088,7 +1117,7 @@ template <class L>
 PHYSARUM_INLINE Scale<L> scale_of(int m, const Real<L>* flow, Truth<L> idle) {
   PHYSARUM_LANES(L);
   Scale<L> out;
-  V v0 = L::all(-L::kInfinity);
+  V v0 = L::all(-L::infinity());
   PHYSARUM_EACH(e, m) {
     const V v1 = L::abs(flow[e]);
     v0 = greater<L>(v0, v1);
@@ -1106,8 +1135,8 @@ template <class L>
 PHYSARUM_INLINE Truth<L> spread_widely(int m, const Real<L>* c) {
   PHYSARUM_LANES(L);
   Truth<L> out;
-  V v0 = L::all(-L::kInfinity);
-  V v1 = L::all(L::kInfinity);
+  V v0 = L::all(-L::infinity());
+  V v1 = L::all(L::infinity());
   PHYSARUM_EACH(e, m) {
     v0 = greater<L>(v0, c[e]);
     v1 = lesser<L>(v1, c[e]);
@@ -1210,7 +1239,7 @@ PHYSARUM_INLINE StepError<L> step_error(int m, const Real<L>* estimate, const Re
     V v0 = L::all(T(0.0));
     const V v1 = L::all(T(sizeof(T) == 8 ? 1e-07 : 0.001)) * scale.unit;
     const V v11 = L::all(T(sizeof(T) == 8 ? 1e-14 : 1e-06)) * scale.unit;
-    V v17 = L::all(-L::kInfinity);
+    V v17 = L::all(-L::infinity());
     Mask v22 = truth<L>(true);
     const V v24 = scale.log_unit + L::all(T(-9.210340371976182));
     PHYSARUM_EACH(e, m) {
@@ -1254,7 +1283,7 @@ PHYSARUM_INLINE StepError<L> step_error(int m, const Real<L>* estimate, const Re
     V v0 = L::all(T(0.0));
     const V v1 = L::all(T(sizeof(T) == 8 ? 1e-07 : 0.001)) * scale.unit;
     const V v11 = L::all(T(sizeof(T) == 8 ? 1e-14 : 1e-06)) * scale.unit;
-    V v17 = L::all(-L::kInfinity);
+    V v17 = L::all(-L::infinity());
     Mask v22 = truth<L>(true);
     PHYSARUM_EACH(e, m) {
       const V v2 = x0[e] + v1;
@@ -1379,7 +1408,7 @@ template <class L>
 PHYSARUM_INLINE Real<L> within_feedback(int m, Real<L> h, const Real<L>* feedback, Real<L> gamma) {
   PHYSARUM_LANES(L);
   Real<L> out;
-  V v0 = L::all(-L::kInfinity);
+  V v0 = L::all(-L::infinity());
   PHYSARUM_EACH(e, m) {
     v0 = greater<L>(v0, feedback[e]);
   }
@@ -1400,7 +1429,7 @@ template <class L>
 PHYSARUM_INLINE Real<L> within_room(int m, Real<L> h, const Real<L>* rate, const Real<L>* u, Scale<L> scale) {
   PHYSARUM_LANES(L);
   Real<L> out;
-  V v0 = L::all(-L::kInfinity);
+  V v0 = L::all(-L::infinity());
   const V v1 = scale.log_unit + L::all(T(-9.210340371976182));
   PHYSARUM_EACH(e, m) {
     const V v2 = v1 - u[e];

@@ -156,6 +156,7 @@ struct Thresholds {
   T most_resistance;
   T iteration_share;
   T most_iterations;
+  T cancelled;
   T least_reach;
 };
 

@@ -23,8 +23,14 @@
 
 // Over this thread's share of the indices. It is the same share in every loop, so a thread may read
 // what it wrote before without a sync.
-#define PHYSARUM_EACH(index, count) \
-  for (int index = L::rank(), index##_end = (count); index < index##_end; index += L::kTeam)
+#ifdef PHYSARUM_ON_WARPS  // every thread makes as many passes, so that the compiler can count them
+#define PHYSARUM_EACH(index, count)                                                                          \
+  for (int index##_first = 0, index##_end = (count); index##_first < index##_end; index##_first += L::kTeam) \
+    if (const int index = index##_first + L::rank(); index##_end % L::kTeam && index >= index##_end) {       \
+    } else
+#else
+#define PHYSARUM_EACH(index, count) for (int index = 0, index##_end = (count); index < index##_end; ++index)
+#endif
 
 namespace physarum {
 

@@ -33,8 +33,8 @@ struct Lanes : TeamOfOne {
   static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
   static constexpr Int kBias = std::numeric_limits<T>::max_exponent - 1;
   static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
-  static constexpr T kInfinity = std::numeric_limits<T>::infinity();
-  static constexpr T kNaN = std::numeric_limits<T>::quiet_NaN();
+  static constexpr T infinity() { return std::numeric_limits<T>::infinity(); }
+  static constexpr T not_a_number() { return std::numeric_limits<T>::quiet_NaN(); }
   static constexpr T kPi = T(3.14159265358979323846);
   static constexpr T kLn2 = T(0.69314718055994530942);
   static constexpr T kLn2High = T(0.693359375), kLn2Low = T(-2.1219444005469058277e-4);
@@ -46,7 +46,7 @@ struct Lanes : TeamOfOne {
   static V max(V a, V b) { return a > b ? a : b; }
   static V min(V a, V b) { return a < b ? a : b; }
   static V sign(V v) { return v < 0 ? all(-1) : all(1); }
-  static Mask finite(V v) { return abs(v) < kInfinity; }
+  static Mask finite(V v) { return abs(v) < infinity(); }
 
   static bool any(Mask mask) {
     Int bits = 0;
@@ -81,7 +81,7 @@ struct Lanes : TeamOfOne {
 #pragma GCC unroll 16
     for (int k = kDegree - 1; k >= 0; --k) sum = sum * rest + inverse_factorial(k);
     const V scale = V(((Mask(shifted) - Mask(all(kRounder))) + kBias) << kMantissa);
-    return v < -kLimit ? V{} : v > kLimit ? all(kInfinity) : sum * scale;
+    return v < -kLimit ? V{} : v > kLimit ? all(infinity()) : sum * scale;
   }
 
   static void exp(const V* in, V* out, int count) {
@@ -97,7 +97,7 @@ struct Lanes : TeamOfOne {
 #pragma GCC unroll 16
     for (int k = kDouble ? 10 : 4; k >= 0; --k) sum = sum * z2 + T(2) / T(2 * k + 1);
     const V power = V(exponent + Mask(all(kRounder))) - kRounder;
-    return v >= 0 ? power * kLn2 + z * sum : all(kNaN);
+    return v >= 0 ? power * kLn2 + z * sum : all(not_a_number());
   }
 
   static constexpr T inverse_factorial(int k) {

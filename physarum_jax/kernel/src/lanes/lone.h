@@ -14,11 +14,12 @@ struct Lone : Single<Number>, TeamOfOne {
   using V = typename Single<T>::V;
   using Mask = typename Single<T>::Mask;
   using Wide = Lanes<T, kVectorBytes>;
-  static constexpr T kEpsilon = Wide::kEpsilon, kInfinity = Wide::kInfinity, kNaN = Wide::kNaN, kPi = Wide::kPi,
-                     kLn2 = Wide::kLn2, kRounder = Wide::kRounder;
+  static constexpr T kEpsilon = Wide::kEpsilon, kPi = Wide::kPi, kLn2 = Wide::kLn2, kRounder = Wide::kRounder;
 
   static V abs(V v) { return std::abs(v.value); }
-  static Mask finite(V v) { return abs(v) < kInfinity; }
+  static constexpr T infinity() { return Wide::infinity(); }
+  static constexpr T not_a_number() { return Wide::not_a_number(); }
+  static Mask finite(V v) { return abs(v) < infinity(); }
   static V sqrt(V v) { return std::sqrt(v.value); }
   static V exp(V v) { return Wide::exp(Wide::all(v.value))[0]; }
   static V log(V v) { return Wide::log(Wide::all(v.value))[0]; }

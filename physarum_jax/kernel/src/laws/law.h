@@ -19,6 +19,7 @@ class Law {
   PHYSARUM_INLINE Law(const Call<T>& call, Memory<L>& memory)
       : program_(call, memory), ports_(program_.ports), m_(call.c.size), directed_(call.options.directed) {}
 
+  void set_constants() const { program_.set_constants(); }  // on a GPU, before all else
   bool coupled() const { return ports_.change >= 0; }       // whether a rate reads the x of other edges
   bool feeds_back() const { return ports_.feedback >= 0; }  // whether it reads its own alone
   bool nonlinear() const { return ports_.resting >= 0; }

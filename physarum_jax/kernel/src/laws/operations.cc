@@ -1,17 +1,22 @@
-// The operations that a law is made of, under the names of kernel/operations.py.
+// A CPU's functions for the operations of a law, and the loop that applies one to whole arrays.
+
+#include <math.h>
 
 #include <cstring>
 
 #include "lanes/lone.h"
 #include "laws/interpreter.h"
+#include "laws/operations.h"
 
 namespace physarum {
 
-template <class T>
-struct Functions : Lanes<T, kVectorBytes> {
+template <class Number>
+struct Functions : Lanes<Number, kVectorBytes> {
+  using T = Number;
   using W = Lanes<T, kVectorBytes>;
   using V = typename W::V;
   using Mask = typename W::Mask;
+  using Signed = Mask;
   using Int = typename W::Int;
   typedef std::make_unsigned_t<Int> Bits __attribute__((vector_size(kVectorBytes)));
 
@@ -59,7 +64,7 @@ struct Functions : Lanes<T, kVectorBytes> {
                   [](T a, T) { return Cosine ? std::cos(a) : std::sin(a); });
   }
 
-  static V whole_log(V v) { return v == 0 ? W::all(-W::kInfinity) : v == W::kInfinity ? v : W::log(v); }
+  static V whole_log(V v) { return v == 0 ? W::all(-W::infinity()) : v == W::infinity() ? v : W::log(v); }
 
   static V log1p(V v) {
     const V rounded = 1 + v;
@@ -84,110 +89,32 @@ struct Functions : Lanes<T, kVectorBytes> {
     return unless(~usual, exp(power), base, exponent, [](T a, T b) { return std::pow(a, b); });
   }
 
-  // Dividing by zero sets every bit, and the one quotient that overflows wraps round.
-  template <class Vector>
-  static V quotient(Vector a, Vector b) {
-    const auto overflows = (b == ~Vector{}) & (b < 1);
-    return V(b == 0 ? ~Vector{} : overflows ? Vector(-Bits(a)) : a / (((b == 0) | overflows) ? Vector{} + 1 : b));
+  template <class To, class From>
+  static To as(From v) {
+    return To(v);
   }
-
-  static V to_integer(V v) {
-    constexpr Int kLeast = std::numeric_limits<Int>::min(), kMost = std::numeric_limits<Int>::max();
-    const Mask whole = __builtin_convertvector(W::abs(v) < -T(kLeast) ? v : V{}, Mask);
-    return V(v >= -T(kLeast) ? Mask{} + kMost : v <= T(kLeast) ? Mask{} + kLeast : whole);
-  }
-
-  static V single(V v) {
-    return each(v, v, [](T a, T) { return T(float(a)); });
+  template <class To, class From>
+  static To converted(From v) {
+    return __builtin_convertvector(v, To);
   }
 };
 
 template <class L>
-class Operations {
+class Sweeps {
   PHYSARUM_LANES(L);
   using F = Functions<T>;
   using Full = typename F::V;
-  using Signed = typename F::Mask;
-  using Bits = typename F::Bits;
 
  public:
   static Operation<V> numbered(int number) {
 #define PHYSARUM_ENTRY(name) \
-  [](const Operands<V>& operands) { apply(operands, [](auto... v) { return name##_of(v...); }); },
+  [](const Operands<V>& operands) { apply(operands, [](auto... v) { return Operations<F>::name##_of(v...); }); },
     static constexpr Operation<V> kAll[] = {PHYSARUM_OPERATIONS(PHYSARUM_ENTRY)};
 #undef PHYSARUM_ENTRY
     return kAll[number];
   }
 
  private:
-#define PHYSARUM_OPERATION(name, formula) \
-  static Full name##_of(Full a, [[maybe_unused]] Full b, [[maybe_unused]] Full c) { return formula; }
-#define PHYSARUM_FROM_LIBM(name, ...) \
-  PHYSARUM_OPERATION(name, F::each(a, b, [](T a, [[maybe_unused]] T b) { return std::__VA_ARGS__; }))
-  // clang-format off
-    PHYSARUM_OPERATION(copy, a)
-    PHYSARUM_OPERATION(add, a + b)
-    PHYSARUM_OPERATION(sub, a - b)
-    PHYSARUM_OPERATION(mul, a * b)
-    PHYSARUM_OPERATION(div, a / b)
-    PHYSARUM_OPERATION(mul_add, a * b + c)
-    PHYSARUM_OPERATION(max, ((a > b) | (a != a)) ? a : b)
-    PHYSARUM_OPERATION(min, ((a < b) | (a != a)) ? a : b)
-    PHYSARUM_OPERATION(lt, F::truth(a < b))
-    PHYSARUM_OPERATION(le, F::truth(a <= b))
-    PHYSARUM_OPERATION(eq, F::truth(a == b))
-    PHYSARUM_OPERATION(select, a != 0 ? b : c)
-    PHYSARUM_OPERATION(abs, F::abs(a))
-    PHYSARUM_OPERATION(sign, F::abs(a) > 0 ? F::sign(a) : a)
-    PHYSARUM_OPERATION(nearest, F::nearest(a))
-    PHYSARUM_OPERATION(floor, F::floor(a))
-    PHYSARUM_OPERATION(ceil, -F::floor(-a))
-    PHYSARUM_OPERATION(trunc, F::signed_like(F::floor(F::abs(a)), a))
-    PHYSARUM_OPERATION(sqrt, F::sqrt(a))
-    PHYSARUM_OPERATION(exp, F::exp(a))
-    PHYSARUM_OPERATION(expm1, F::expm1(a))
-    PHYSARUM_OPERATION(log, F::whole_log(a))
-    PHYSARUM_OPERATION(log1p, F::log1p(a))
-    PHYSARUM_OPERATION(pow, F::pow(a, b))
-    PHYSARUM_OPERATION(sin, F::template wave<false>(a))
-    PHYSARUM_OPERATION(cos, F::template wave<true>(a))
-    PHYSARUM_OPERATION(tan, F::template wave<false>(a) / F::template wave<true>(a))
-    PHYSARUM_OPERATION(single, F::single(a))
-    PHYSARUM_OPERATION(int_add, Full(Bits(a) + Bits(b)))
-    PHYSARUM_OPERATION(int_sub, Full(Bits(a) - Bits(b)))
-    PHYSARUM_OPERATION(int_mul, Full(Bits(a) * Bits(b)))
-    PHYSARUM_OPERATION(int_div, F::quotient(Signed(a), Signed(b)))
-    PHYSARUM_OPERATION(unsigned_div, F::quotient(Bits(a), Bits(b)))
-    PHYSARUM_OPERATION(int_and, Full(Bits(a) & Bits(b)))
-    PHYSARUM_OPERATION(int_xor, Full(Bits(a) ^ Bits(b)))
-    PHYSARUM_OPERATION(int_lt, F::truth(Signed(a) < Signed(b)))
-    PHYSARUM_OPERATION(int_eq, F::truth(Signed(a) == Signed(b)))
-    PHYSARUM_OPERATION(to_integer, F::to_integer(a))
-    PHYSARUM_OPERATION(to_real, __builtin_convertvector(Signed(a), Full))
-    PHYSARUM_FROM_LIBM(careful_exp, exp(a))
-    PHYSARUM_FROM_LIBM(careful_expm1, expm1(a))
-    PHYSARUM_FROM_LIBM(careful_log, log(a))
-    PHYSARUM_FROM_LIBM(careful_log1p, log1p(a))
-    PHYSARUM_FROM_LIBM(careful_sin, sin(a))
-    PHYSARUM_FROM_LIBM(careful_cos, cos(a))
-    PHYSARUM_FROM_LIBM(careful_tan, tan(a))
-    PHYSARUM_FROM_LIBM(careful_tanh, tanh(a))
-    PHYSARUM_FROM_LIBM(careful_pow, pow(a, b))
-    PHYSARUM_OPERATION(tanh, F::tanh(a))
-    PHYSARUM_FROM_LIBM(rem, fmod(a, b))
-    PHYSARUM_FROM_LIBM(atan2, atan2(a, b))
-    PHYSARUM_FROM_LIBM(cbrt, cbrt(a))
-    PHYSARUM_FROM_LIBM(sinh, sinh(a))
-    PHYSARUM_FROM_LIBM(cosh, cosh(a))
-    PHYSARUM_FROM_LIBM(asin, asin(a))
-    PHYSARUM_FROM_LIBM(acos, acos(a))
-    PHYSARUM_FROM_LIBM(asinh, asinh(a))
-    PHYSARUM_FROM_LIBM(erf, erf(a))
-    PHYSARUM_FROM_LIBM(erfc, erfc(a))
-#undef PHYSARUM_FROM_LIBM
-#undef PHYSARUM_OPERATION
-  // clang-format on
-
   template <class Formula>
   static void apply(const Operands<V>& operands, Formula formula) {
     const Operands<V> own = operands;
@@ -223,7 +150,7 @@ class Operations {
 
 template <class L>
 Operation<Real<L>> operation_numbered(int number) {
-  return Operations<L>::numbered(number);
+  return Sweeps<L>::numbered(number);
 }
 
 using Wide = Lanes<PHYSARUM_REAL, kVectorBytes>;

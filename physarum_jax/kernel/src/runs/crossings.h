@@ -17,7 +17,7 @@ struct Crossings : Run<L, Circuit> {
 
   PHYSARUM_INLINE void start(Group<L>& g) {
     this->set_out(g);
-    g.clock.max_rate = L::all(-L::kInfinity);
+    g.clock.max_rate = L::all(-L::infinity());
     check(g, g.now, V{}, g.running(), false);
   }
 
@@ -30,7 +30,7 @@ struct Crossings : Run<L, Circuit> {
   PHYSARUM_INLINE void finish(Group<L>& g, int lane) {
     if (int k = int(g.clock.passed[lane]); k < milestones.size)
       for (const auto last = system.bounds(g, g.now); k < milestones.size; ++k)
-        record(g.member[lane], k, L::kInfinity, last, lane, g.clock.accepted[lane]);
+        record(g.member[lane], k, L::infinity(), last, lane, g.clock.accepted[lane]);
     this->report(g, lane);
   }
 

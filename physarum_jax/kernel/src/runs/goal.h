@@ -32,7 +32,7 @@ struct Run {
     for (int lane = 0; lane < L::kWidth; ++lane) {
       const int passed = int(g.clock.passed[lane]);
       const bool more = g.member[lane] >= 0 && passed < milestones.size;
-      if (lanes[lane]) g.clock.milestone[lane] = more ? milestones[g.member[lane]][passed] : L::kNaN;
+      if (lanes[lane]) g.clock.milestone[lane] = more ? milestones[g.member[lane]][passed] : L::not_a_number();
     }
   }
 

@@ -34,7 +34,7 @@ struct Path : Run<L, Circuit> {
   // A save that the member did not reach is NaN.
   PHYSARUM_INLINE void finish(const Group<L>& g, int lane) const {
     for (int64_t k = int64_t(g.clock.passed[lane]); k < call.save_times.size; ++k)
-      PHYSARUM_EACH(e, m) call.log_x[g.member[lane]][k * m + e] = L::kNaN;
+      PHYSARUM_EACH(e, m) call.log_x[g.member[lane]][k * m + e] = L::not_a_number();
     this->report(g, lane);
   }
 

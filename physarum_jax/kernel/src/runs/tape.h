@@ -129,7 +129,7 @@ class Tape : public Run<L, Circuit> {
 
   void resume(Group<L>& g, int lane, Recording& run) const {
     Clock<L>& clock = g.clock;
-    g.given.end[lane] = L::kInfinity;
+    g.given.end[lane] = L::infinity();
     if (!run.replay) {
       run.current = checkpoint(g, lane);
     } else if (run.checkpoints.empty()) {

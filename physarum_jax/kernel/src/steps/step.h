@@ -100,7 +100,7 @@ class Step {
       PHYSARUM_EACH(e, m_) own[e] = gain[e] * system_.law.sense(g.now.slope[e]);
       PHYSARUM_EACH(e, system_.law.feeds_back() ? m_ : 0) {
         const V rest = 1 - scale * feedback[e];
-        own[e] *= damping_[e] = rest > 0 ? 1 / rest : L::all(L::kNaN);
+        own[e] *= damping_[e] = rest > 0 ? 1 / rest : L::all(L::not_a_number());
       }
       system_.circuit.factor_shifted(g, g.now, own, scale);
       PHYSARUM_EACH(e, m_) own[e] *= scale * g.inverse_c[e];

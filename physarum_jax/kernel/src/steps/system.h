@@ -20,7 +20,7 @@ class System {
   V* const spare;      // m values, which no call here expects to find as it left them
 
   PHYSARUM_INLINE System(const Call<T>& call, const typename Circuit::Analysis& analysis)
-      : call(call), circuit(call, analysis, memory), law(call, memory), m(circuit.m), rows(circuit.rows),
+      : call(call), memory(call), circuit(call, analysis, memory), law(call, memory), m(circuit.m), rows(circuit.rows),
         floored(circuit.kPlain && call.options.floored), spare(memory.take(m)), nodes_(memory.take(rows)),
         flows_(law.nonlinear() ? memory.take(m) : nullptr) {}
 

@@ -72,7 +72,7 @@ class Basis {
   }
 
   void supply(const Group<L>& g, const State<L>& at) {
-    const V lost = strain_ < call_.thresholds.most_strain ? V{} : L::all(L::kNaN);
+    const V lost = strain_ < call_.thresholds.most_strain ? V{} : L::all(L::not_a_number());
     for (int i = 0; i < n; ++i) nodes_[i] = row(g, i)[m] * L::pow2(-factor_.exponent[i]) + lost;
     solve(factor_.K.data(), nodes_.data());
     combine_rows(row(g, 0), width_, m, at.slope);
@@ -198,7 +198,7 @@ class Basis {
   void decompose(V* K) const {
     for (int j = 0; j < n; ++j) {
       V* top = K + j * rows;
-      const V inverse = top[j] = top[j] > 0 ? 1 / top[j] : L::all(L::kNaN);
+      const V inverse = top[j] = top[j] > 0 ? 1 / top[j] : L::all(L::not_a_number());
       for (int i = j + 1; i < n; ++i) {
         V* __restrict below = K + i * rows;
         const V ratio = below[j] *= inverse;
@@ -233,7 +233,7 @@ class Basis {
   }
 
   void pivot(const Group<L>& g, Mask lanes) {
-    V best = L::all(-L::kInfinity), edge{}, chosen = L::all(-1), value{};
+    V best = L::all(-L::infinity()), edge{}, chosen = L::all(-1), value{};
     for (int e = 0; e < m; ++e) {
       V largest{};
       for (int i = 0; i < n; ++i) largest = L::max(largest, L::abs(work_[i * width_ + e]) * open_[i]);

@@ -67,7 +67,7 @@ class Commodities {
   void rebase(const Group<L>&, const V* u, Mask) {
     for (int e = 0; e < columns_; ++e) inner_->u[e] = W::all(u[edge(e)][0]);
     inner_->rebase();
-    solved_[0] = L::kNaN;
+    solved_[0] = L::not_a_number();
   }
 
   // The change of the drops along each edge's own slopes, at the state that was solved last.
@@ -87,7 +87,7 @@ class Commodities {
     }
     centre_ = (high + low) / 2, radius_ = (high - low) / 2;
     const T accuracy = call_.thresholds.iteration_share * g.given.tolerance[0];
-    iterations_ = low > 0 ? std::acosh(1 / accuracy) / std::acosh(centre_ / radius_) : L::kInfinity;
+    iterations_ = low > 0 ? std::acosh(1 / accuracy) / std::acosh(centre_ / radius_) : L::infinity();
     // In multiply-adds of whole vectors.
     const double solve = call_.options.sparse ? kSweep * call_.A.size : 3.0 * call_.A.size;
     const double forming = columns_ * (solve + 4.0 * columns_) / W::kWidth + 0.5 * columns_ * columns_ * blocks_ +
@@ -192,7 +192,7 @@ class Commodities {
   }
 
   void chebyshev(T* v) {
-    if (!(iterations_ <= call_.thresholds.most_iterations)) return void(std::fill_n(v, m, L::kNaN));
+    if (!(iterations_ <= call_.thresholds.most_iterations)) return void(std::fill_n(v, m, L::not_a_number()));
     for (int e = 0; e < m; ++e) residual_[e] = v[e] / rest_[e], v[e] = step_[e] = residual_[e] / centre_;
     T ratio = radius_ / centre_;
     for (int round = 0; round < int(iterations_); ++round) {

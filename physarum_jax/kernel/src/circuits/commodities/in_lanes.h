@@ -43,7 +43,8 @@ class CircuitInLanes : public AnyCircuit<T> {
 
  public:
   CircuitInLanes(const Call<T>& call, const typename Circuit::Analysis& analysis)
-      : call_(call), circuit_(call, analysis, memory_), held_(circuit_.m), zeros_(circuit_.m), nodes_(circuit_.rows) {
+      : call_(call), memory_(call), circuit_(call, analysis, memory_), held_(circuit_.m), zeros_(circuit_.m),
+        nodes_(circuit_.rows) {
     rows = circuit_.rows, this->plain = Circuit::kPlain;
     const int pack = this->pack = kPack<Circuit>;
     this->blocks = (call.options.commodities + pack * W::kWidth - 1) / (pack * W::kWidth) * pack;

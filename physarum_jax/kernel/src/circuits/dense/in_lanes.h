@@ -1,8 +1,7 @@
 // The energy system for a dense matrix: orthonormal rows, and M = L D L^T.
 #pragma once
 
-#include "call/call.h"
-#include "lanes/lanes.h"
+#include "circuits/circuit.h"
 
 namespace physarum {
 
@@ -42,23 +41,22 @@ class Dense {
       call_.interrupts.check();
       V *row = A + at(i, 0), *mix = transform + i * n;
       for (int j = 0; j < n; ++j) mix[j] = L::all(j == i);
-      const V before = norm(row), supply = L::abs(b[i]);
+      const V before = norm(row), supply = b[i];
       remove_earlier(A, b, i, V{} == 0);
       V after = norm(row);
-      const Mask cancelled = after < before * T(0.1);
+      const Mask cancelled = after < before * call_.thresholds.cancelled;
       if (L::any(cancelled)) {
         remove_earlier(A, b, i, cancelled);
         after = norm(row);
       }
-      const Mask dependent = after <= before * call_.thresholds.rank;
-      const V allowed = call_.thresholds.consistency * (supply + before * L::sqrt(size));
-      consistent &= ~(dependent & (L::abs(b[i]) > allowed));
-      const V scale = dependent ? V{} : 1 / after;
+      const auto rank = decide::row_rank<L>(before, after, supply, b[i], size);
+      const V scale = rank.scale;
+      consistent &= rank.consistent;
       for (int e = 0; e < m; ++e) row[e * kPanel] *= scale;
       for (int j = 0; j <= i; ++j) mix[j] *= scale;
       b[i] *= scale;
       size += b[i] * b[i];
-      ground[i] = dependent ? L::all(1) : V{};
+      ground[i] = scale == 0 ? L::all(1) : V{};
     }
     return consistent;
   }
@@ -112,7 +110,7 @@ class Dense {
         pivot -= scaled[k] * row[k];
       }
       pivots[j] = pivot;
-      const V inverse = pivot > 0 ? 1 / pivot : L::all(L::kNaN);
+      const V inverse = pivot > 0 ? 1 / pivot : L::all(L::not_a_number());
       row[j] = inverse;
       int i = j + 1;
       for (; (rows - i) % kPanel; ++i) eliminate<1>(M + i * rows, scaled, j, inverse);

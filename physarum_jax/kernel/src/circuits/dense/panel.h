@@ -76,7 +76,7 @@ class Panel {
   static void finish(V* panel, int64_t height, int begin, int end) {
     for (int j = begin; j < end; ++j) {
       V* column = panel + j * height;
-      const V inverse = column[j] = column[j] > 0 ? 1 / column[j] : L::all(L::kNaN);
+      const V inverse = column[j] = column[j] > 0 ? 1 / column[j] : L::all(L::not_a_number());
       for (int k = j + 1; k < end; ++k) {
         V* later = panel + k * height;
         const V ratio = column[k] * inverse;

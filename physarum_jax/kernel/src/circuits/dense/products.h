@@ -151,7 +151,7 @@ struct Products {
   static void invert(T* block, int64_t stride) {
     for (int j = 0; j < kBlock; ++j) {
       T* own = block + j * stride;
-      const T inverse = own[j] > 0 ? 1 / own[j] : W::kNaN;
+      const T inverse = own[j] > 0 ? 1 / own[j] : W::not_a_number();
       own[j] = 1;
       for (int k = 0; k < kBlock; k += kWidth) store(own + k, load(own + k) * inverse);
       for (int i = 0; i < kBlock; ++i)

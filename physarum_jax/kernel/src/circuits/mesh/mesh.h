@@ -251,7 +251,7 @@ class Mesh {
 
   // Each conductance as a mantissa and an exponent. Returns whether every lane needs just one.
   bool split(const Group<L>& g, const V* u) {
-    V most = L::all(-L::kInfinity), least = L::all(L::kInfinity);
+    V most = L::all(-L::infinity()), least = L::all(L::infinity());
     for (int e = 0; e < m; ++e) {
       mantissa_[e] = u[e] - log_c(g)[e];
       most = L::max(most, mantissa_[e]), least = L::min(least, mantissa_[e]);
@@ -312,7 +312,7 @@ class Mesh {
         widest = L::max(widest, L::abs(own));
       }
       // A negative total means an indefinite matrix, and the step that asked for it is rejected.
-      const V inverse = f.inverse[node] = total > 0 ? 1 / total : widest == 0 ? total : L::all(L::kNaN);
+      const V inverse = f.inverse[node] = total > 0 ? 1 / total : widest == 0 ? total : L::all(L::not_a_number());
       if (L::any(hub != f.hub[node])) reroute(f, node, hub);
       for (int a = begin; a < end; ++a) {
         resistance[a] *= inverse;
