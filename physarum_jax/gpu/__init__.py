@@ -1,0 +1,1 @@
+"""The fused CUDA kernel: a whole integration in one launch, from the CPU kernel's own source."""
