@@ -61,7 +61,7 @@ def convergence_time(
         max_time: The time at which to give up.
         solver: Any diffrax solver, in place of the Rosenbrock method.
         linear_solver: "auto", "cholesky", "cg" or "sparse".
-        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+        backend: "kernel" insists on the C++ kernel, or on a GPU the fused one. "jax" avoids both.
     """
     refuse_zero_costs(problem)
     gaps = limits.checked_gap(gaps, "gaps", vector=True)

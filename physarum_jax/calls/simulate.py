@@ -52,7 +52,7 @@ def simulate(
         max_steps: The most steps that one member may try.
         solver: Any diffrax solver, in place of the Rosenbrock method.
         linear_solver: "auto", "cholesky", "cg" or "sparse".
-        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+        backend: "kernel" insists on the C++ kernel, or on a GPU the fused one. "jax" avoids both.
     """
     refuse_zero_costs(problem)
     ts, tol = limits.checked_times(ts), limits.checked_tolerance(tol)

@@ -72,7 +72,7 @@ def solve(
         solver: Any diffrax solver, in place of the Rosenbrock method.
         linear_solver: "auto", "cholesky", "cg" or "sparse".
         tol: The error allowed in each step of ln x. The default is loose.
-        backend: "kernel" insists on the C++ kernel for a CPU, and "jax" avoids it.
+        backend: "kernel" insists on the C++ kernel, or on a GPU the fused one. "jax" avoids both.
     """
     gap, rough = limits.checked_gap(gap), tol is None and solver is None
     if tol is None and solver is not None:

@@ -1,5 +1,6 @@
-"""Sends an integration to the kernel or to diffrax."""
+"""Sends an integration to the CPU kernel, to the fused GPU kernel or to diffrax."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,11 @@ import jax
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch
-from ..energy.choice import narrowed, platform_of, with_fallback
+from ..energy.choice import CircuitChoice, narrowed, platform_of, with_fallback
 from ..integrate.plan import Outcome, Plan
 from ..kernel import call, heed_interrupts
 from ..precision import inside_jit, is_traced
-from . import own_scales
+from . import fused, own_scales
 from .platforms import on_each_device, on_platform
 
 
@@ -33,7 +34,11 @@ def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
         return _run_in_kernel(plan, member, finish)
     from ..integrate.devices import run_on_devices  # imports diffrax, which the kernel does without
 
-    return _run_in_jax(run_on_devices, plan, member, finish)
+    source = (
+        fused.source_for(plan, member) if plan.emulated or platform_of(member) != "cpu" else None
+    )
+    first = source and functools.partial(fused.run_on_devices, source)
+    return _run_in_jax(run_on_devices, plan, member, finish, first)
 
 
 @eqx.filter_jit
@@ -44,9 +49,19 @@ def _run_in_kernel(plan: Plan, member: Member, finish: Callable) -> Any:
     return finish(plan, member, outcome, fell_back=None), fell_back.any()
 
 
-def _run_in_jax(run: Callable, plan: Plan, member: Member, finish: Callable) -> Any:
+def _run_in_jax(
+    run: Callable, plan: Plan, member: Member, finish: Callable, first: Callable | None = None
+) -> Any:
+    """`first`, if given, has the first try at every member. `run` takes those that it hands on."""
+    method = plan.method
+    if first:
+        method = method._replace(fallback=method.fallback or method.kind)
+
+    def attempt(how: CircuitChoice, members: Member) -> Outcome:
+        return (first if first and how == method else run)(plan.using(how), members)
+
     scaled, scales = eqx.filter_jit(own_scales.prepared)(plan, member)
-    outcome, again = with_fallback(plan.method, scaled, lambda how, m: run(plan.using(how), m))
+    outcome, again = with_fallback(method, scaled, attempt)
     outcome = own_scales.restored(member, outcome, scales)
     fell_back = again.any()
     plan = plan.using(narrowed(plan.method, fell_back))
@@ -60,11 +75,14 @@ def _finish(finish: Callable, plan: Plan, member: Member, outcome: Outcome, fell
 
 @eqx.filter_jit
 def _run_traced(plan: Plan, member: Member, finish: Callable) -> Any:
-    def in_jax(member: Member) -> Any:
+    def in_jax(member: Member, may_fuse: bool = plan.emulated) -> Any:
         from ..integrate.devices import run_traced
 
-        return _run_in_jax(run_traced, plan, member, finish)
+        source = fused.source_for(plan, member) if may_fuse else None
+        first = source and functools.partial(fused.integrate, source, plan.emulated)
+        return _run_in_jax(run_traced, plan, member, finish, first)
 
-    if not plan.kernel:
+    if plan.backend == "jax" or plan.emulated:
         return on_each_device(in_jax, member)
-    return on_platform(lambda member: _run_in_kernel(plan, member, finish), in_jax, member)
+    on_cpu = functools.partial(_run_in_kernel, plan, finish=finish) if plan.kernel else in_jax
+    return on_platform(on_cpu, in_jax, member, cuda=lambda member: in_jax(member, True))

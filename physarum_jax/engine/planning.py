@@ -11,6 +11,7 @@ from .. import precision
 from ..batching.inputs import Member
 from ..energy.choice import choose_method, platform_of
 from ..energy.parts import may_have_parts
+from ..gpu import emulator
 from ..integrate.plan import Goal, Plan
 from ..precision import is_traced
 from ..problems.sparse import SparseMatrix
@@ -55,7 +56,8 @@ def make_plan(
     )
 
     is_sparse = isinstance(member.A, SparseMatrix)
-    obstacle = None
+    obstacle, on_cpu = None, platform_of(member) == "cpu"
+    emulated = backend == "kernel" and on_cpu and emulator.is_wanted()
     if backend != "jax":
         if solver is not None:
             obstacle = "it runs only the Rosenbrock method"
@@ -64,15 +66,15 @@ def make_plan(
         elif backend == "auto" and _many_dense_rows(member):
             obstacle = "the matrix is too large"
         elif obstacle := cpu_kernel.library().obstacle:
-            if backend == "auto" and platform_of(member) == "cpu":
+            if backend == "auto" and on_cpu:
                 cpu_kernel.report_absence()
         else:
             law = cpu_kernel.law_of(member, goal)
             if isinstance(law, str):
                 obstacle = f"the dynamics uses {law}, which it lacks"
-                if backend == "auto" and platform_of(member) == "cpu":
+                if backend == "auto" and on_cpu:
                     report_slow_route(law)
-    if obstacle and backend == "kernel":
+    if obstacle and backend == "kernel" and on_cpu and not emulated:
         raise ValueError(f"The kernel cannot run this: {obstacle}. Use backend='auto'.")
-    in_kernel = backend != "jax" and not obstacle
-    return member, Plan(solver, goal, method, max_steps, in_kernel, may_have_parts(member.A))
+    in_kernel, uneven = backend != "jax" and not (obstacle or emulated), may_have_parts(member.A)
+    return member, Plan(solver, goal, method, max_steps, in_kernel, uneven, backend, emulated)

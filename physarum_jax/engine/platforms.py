@@ -1,7 +1,7 @@
-"""One computation with two programs: the kernel's for a CPU, and pure JAX's for any other device.
+"""One computation with several programs: for a CPU, for a CUDA device, and for any other.
 
-`lax.platform_dependent` would trace both, and tracing diffrax takes seconds. This primitive traces
-only the one that is lowered. It has no derivative. Inside `shard_map` it also hides from the
+`lax.platform_dependent` would trace them all, and tracing diffrax takes seconds. This primitive
+traces only the one that is lowered. It has no derivative. Inside `shard_map` it also hides from the
 programs which values differ between devices, so that their loops need not declare that.
 """
 
@@ -21,11 +21,17 @@ from ..batching import meshes
 class _Programs:
     cpu: Callable[..., list[Array]]
     other: Callable[..., list[Array]]
+    cuda: Callable[..., list[Array]]
     results: list[Any]  # their shapes
 
 
-def on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arguments: Any) -> Any:
-    """Both take the arguments, which are trees of arrays, and close over no traced value."""
+def on_platform(
+    cpu: Callable[..., Any],
+    other: Callable[..., Any],
+    *arguments: Any,
+    cuda: Callable[..., Any] | None = None,
+) -> Any:
+    """All take the arguments, which are trees of arrays, and close over no traced value."""
     leaves, structure = jax.tree.flatten(arguments)
     results, tree = jax.tree.flatten(
         jax.eval_shape(cpu, *jax.tree.map(meshes.plain_type, arguments))
@@ -40,7 +46,10 @@ def on_platform(cpu: Callable[..., Any], other: Callable[..., Any], *arguments: 
 
     return jax.tree.unflatten(
         tree,
-        _primitive.bind(*meshes.alike(leaves), programs=_Programs(flat(cpu), flat(other), results)),
+        _primitive.bind(
+            *meshes.alike(leaves),
+            programs=_Programs(flat(cpu), flat(other), flat(cuda or other), results),
+        ),
     )
 
 
@@ -53,9 +62,12 @@ def on_each_device(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _batch(arrays: Sequence[Array], axes: Sequence[int | None], programs: _Programs) -> tuple:
     size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
-    cpu, other = (jax.vmap(program, tuple(axes)) for program in (programs.cpu, programs.other))
+    every = programs.cpu, programs.other, programs.cuda
+    cpu, other, cuda = (jax.vmap(program, tuple(axes)) for program in every)
     results = [jax.ShapeDtypeStruct((size, *one.shape), one.dtype) for one in programs.results]
-    return _primitive.bind(*arrays, programs=_Programs(cpu, other, results)), [0] * len(results)
+    return _primitive.bind(*arrays, programs=_Programs(cpu, other, cuda, results)), [0] * len(
+        results
+    )
 
 
 _primitive = Primitive("physarum_on_platform")
@@ -69,5 +81,8 @@ _primitive.def_abstract_eval(
 mlir.register_lowering(_primitive, meshes.lowering(lambda *a, programs: programs.other(*a)))
 mlir.register_lowering(
     _primitive, meshes.lowering(lambda *a, programs: programs.cpu(*a)), platform="cpu"
+)
+mlir.register_lowering(
+    _primitive, meshes.lowering(lambda *a, programs: programs.cuda(*a)), platform="cuda"
 )
 batching.primitive_batchers[_primitive] = _batch

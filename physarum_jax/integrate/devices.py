@@ -2,6 +2,7 @@
 
 import math
 import queue
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -97,10 +98,13 @@ _take = jax.jit(take)
 _run_chunk = eqx.filter_jit(run_chunk)
 
 
-def run_on_devices(plan: Plan, member: Member) -> Outcome:
+def run_on_devices(
+    plan: Plan, member: Member, run: Callable | None = None, most: int = 2**31
+) -> Outcome:
     """Each device, or each core of a lone CPU device, runs its own loop and takes the next chunk.
 
-    A loop sharded across devices would make them wait for each other at every step.
+    A loop sharded across devices would make them wait for each other at every step. `run` takes the
+    place of `run_chunk`, on chunks of at most `most` members.
     """
     total = math.prod(member.batch_shape)
     devices = jax.local_devices(backend=platform_of(member))
@@ -108,6 +112,7 @@ def run_on_devices(plan: Plan, member: Member) -> Outcome:
     if memory is None and len(devices) == 1:
         devices = devices * cores()
     size, width = chunk_shape(plan, member, len(devices), memory)
+    size = min(size, _floor_power(most))
     idle: queue.SimpleQueue = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
@@ -121,7 +126,7 @@ def run_on_devices(plan: Plan, member: Member) -> Outcome:
                 chunk, count = jax.device_put(
                     (_take(member, indices), np.int32(total - start)), device
                 )
-                return jax.device_get(_run_chunk(plan, chunk, width, count))
+                return jax.device_get((run or _run_chunk)(plan, chunk, width, count))
         finally:
             idle.put(device)
 

@@ -24,6 +24,8 @@ class Plan(eqx.Module):
     max_steps: int = eqx.field(static=True)
     kernel: bool = eqx.field(static=True)  # whether a CPU would run this in the kernel
     uneven: bool = eqx.field(static=True, default=False)  # whether A may have independent parts
+    backend: str = eqx.field(static=True, default="jax")  # as the caller gave it
+    emulated: bool = eqx.field(static=True, default=False)  # whether a CPU runs the GPU's source
 
     @property
     def carried(self) -> bool:
