@@ -11,6 +11,10 @@ import jax
 
 from ..calls.solve import solve
 from ..dynamics import NonUniform
+from ..engine import fused
+from ..gpu import trust
+from ..gpu.nvrtc import CompileError
+from ..gpu.source import WARP
 from ..host.files import write_atomically
 from ..host.machine import device_name, versions
 from ..host.progress import progress_bar
@@ -20,7 +24,8 @@ from ..plot.style import COLOURS, panels
 from ..problems import random
 
 _PATHS: dict[str, dict[str, Any]] = {
-    "kernel": {"backend": "kernel"},
+    "kernel": {"backend": "kernel"},  # on the CPU, whatever the default device
+    "fused": {"backend": "kernel"},
     "cholesky": {"backend": "jax", "linear_solver": "cholesky"},
     "cg": {"backend": "jax", "linear_solver": "cg"},
 }
@@ -41,9 +46,20 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(result, min(spans[1:]), max(spans[0] - min(spans[1:]), 0))
 
 
+def _is_trusted() -> bool:
+    try:
+        failure = trust.verdict().failure
+    except CompileError as error:
+        failure = str(error)
+    if failure:
+        fused.report(failure)
+    return not failure
+
+
 def _cases(quick: bool) -> list[dict[str, Any]]:
     on_cpu = jax.default_backend() == "cpu"
-    paths = [path for path in _PATHS if path != "kernel" or (on_cpu and not library().obstacle)]
+    runs = {"kernel": not library().obstacle, "fused": trust.has_cuda() and _is_trusted()}
+    paths = [path for path in _PATHS if runs.get(path, True)]
     scale = 1 if on_cpu else 32
     batches = (16, 64) if quick else (16, 256, 4096) + (65536, 2**19) * (not on_cpu)
     sizes = {4: 64} if quick else {4: 2048, 8: 1024, 16: 256, 32: 64, 64: 16, 128: 4}
@@ -54,11 +70,13 @@ def _cases(quick: bool) -> list[dict[str, Any]]:
         for precision in ("float64", "float32")
         for path in paths
         for sweep, n, batch in shapes
+        if path != "fused" or n <= WARP
     ]
 
 
 def _measure(case: dict[str, Any]) -> dict[str, Any]:
-    with jax.enable_x64(case["precision"] == "float64"), warnings.catch_warnings():
+    device = jax.default_device(jax.devices("cpu" if case["path"] == "kernel" else None)[0])
+    with jax.enable_x64(case["precision"] == "float64"), device, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "physarum-jax is computing in float32")
         first, second = jax.random.split(jax.random.key(0))
         problem = random.gaussian(first, case["n"], case["m"], batch=case["batch"])

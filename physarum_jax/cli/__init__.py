@@ -12,7 +12,7 @@ import cyclopts
 import jax
 import platformdirs
 
-from . import bench, info, paper, solve, study
+from . import bench, check, info, paper, solve, study
 
 
 def _configure_jax() -> None:
@@ -37,7 +37,7 @@ def _app() -> cyclopts.App:
         version=lambda: versions()["physarum-jax"],
         result_action="return_value",
     )
-    for module in (solve, study, paper, bench, info):
+    for module in (solve, study, paper, bench, info, check):
         app.command(module.command, name=module.__name__.rpartition(".")[2])
     return app
 
