@@ -1,7 +1,8 @@
-"""Compiles for GPUs that are not there, and counts launches, host waits and memory. Nothing runs.
+"""Compiles for GPUs that are not there, and counts launches, host waits and memory.
 
 It needs the CUDA packages, so run it through scripts/gpu-counts. Arguments pick the rows to print,
-such as `A100 float64 solve`, and a number sets the rows of A.
+such as `A100 float64 solve fused`, and a number sets the rows of A. CPU_MICROSECONDS is the time of
+`solve` for one instance on one core, against which the fused kernel's estimate is set.
 """
 
 import os
@@ -19,9 +20,11 @@ from unittest import mock
 import hlo
 import jax
 import jax.numpy as jnp
+import sass
 from jax.experimental import topologies
 
 import physarum_jax as pj
+from physarum_jax.gpu import launch, nvrtc
 from physarum_jax.integrate import devices
 from physarum_jax.integrate.stepping import ROUND
 
@@ -30,7 +33,7 @@ FREE = 0.75  # the share of a GPU's memory that JAX takes
 
 
 class Gpu(NamedTuple):
-    generation: int
+    capability: int
     cores: int
     fpus_per_core: int
     clock_rate_ghz: float
@@ -38,6 +41,8 @@ class Gpu(NamedTuple):
     bandwidth: int
     l2_cache: int
     shared_memory: int
+    double_units: int
+    most_blocks: int
 
     def device(self, name: str) -> Any:
         description = f"""
@@ -45,7 +50,7 @@ class Gpu(NamedTuple):
         device_description_str: "NVIDIA {name}"
         dnn_version_info {{ major: 9 }}
         gpu_device_info {{
-          cuda_compute_capability {{ major: {self.generation} }}
+          cuda_compute_capability {{ major: {self.capability // 10} minor: {self.capability % 10} }}
           core_count: {self.cores}  fpus_per_core: {self.fpus_per_core}
           clock_rate_ghz: {self.clock_rate_ghz}
           device_memory_size: {self.memory}  memory_bandwidth: {self.bandwidth}
@@ -62,28 +67,29 @@ class Gpu(NamedTuple):
         return absent.devices[0]
 
 
-# From NVIDIA's data sheets, for the SXM cards with 80 GB.
+# From NVIDIA's data sheets. The first two are the SXM cards with 80 GB.
 GPUS = {
-    "A100": Gpu(8, 108, 64, 1.41, 80 * 2**30, 2039 * 10**9, 40 * 2**20, 164 * 2**10),
-    "H100": Gpu(9, 132, 128, 1.98, 80 * 2**30, 3352 * 10**9, 50 * 2**20, 228 * 2**10),
+    "A100": Gpu(80, 108, 64, 1.41, 80 * 2**30, 2039 * 10**9, 40 * 2**20, 164 * 2**10, 32, 32),
+    "H100": Gpu(90, 132, 128, 1.98, 80 * 2**30, 3352 * 10**9, 50 * 2**20, 228 * 2**10, 64, 32),
+    "T4": Gpu(75, 40, 64, 1.59, 16 * 2**30, 320 * 10**9, 4 * 2**20, 64 * 2**10, 2, 16),
 }
 
 
-def _path(problem: pj.Problem, a: Any) -> Any:
-    return pj.simulate(problem, pj.NonUniform(a), jnp.linspace(1, 20, 4))
+def _path(problem: pj.Problem, a: Any, **how: str) -> Any:
+    return pj.simulate(problem, pj.NonUniform(a), jnp.linspace(1, 20, 4), **how)
 
 
-CALLS: dict[str, Callable[[pj.Problem, Any], Any]] = {
-    "solve": lambda problem, a: pj.solve(problem, pj.NonUniform(a)),
+CALLS: dict[str, Callable[..., Any]] = {
+    "solve": lambda problem, a, **how: pj.solve(problem, pj.NonUniform(a), **how),
     "simulate": _path,
-    "convergence_time": lambda problem, a: pj.convergence_time(problem, pj.NonUniform(a), [1e-3]),
-    "gradient": lambda problem, a: jax.grad(lambda a: _path(problem, a).x[:, -1, 0].sum())(a),
+    "convergence_time": lambda p, a, **how: pj.convergence_time(p, pj.NonUniform(a), [1e-3], **how),
+    "gradient": lambda p, a, **how: jax.grad(lambda a: _path(p, a, **how).x[:, -1, 0].sum())(a),
 }
 
 
 @contextlib.contextmanager
 def planning_for(gpu: Gpu, shapes: list[tuple[int, int]]) -> Iterator[None]:
-    """The engine asks these two questions of its device. `shapes` collects the chunks it chose."""
+    """The engine asks these questions of its device. `shapes` collects the chunks it chose."""
     choose = devices.chunk_shape
 
     def noted(*arguments: Any) -> tuple[int, int]:
@@ -95,11 +101,13 @@ def planning_for(gpu: Gpu, shapes: list[tuple[int, int]]) -> Iterator[None]:
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(devices, "free_memory", lambda _: int(FREE * gpu.memory)),
         mock.patch.object(devices, "chunk_shape", noted),
+        mock.patch("physarum_jax.engine.planning.platform_of", lambda _: "gpu"),
+        mock.patch.object(launch, "most_shared", lambda: gpu.shared_memory - 1024),
     ):
         yield
 
 
-def report(name: str, precision: str, call: str, n: int) -> None:
+def compiled_for(name: str, precision: str, call: str, n: int, backend: str) -> tuple[Any, ...]:
     gpu, m, shapes = GPUS[name], 4 * n, []
     place = jax.sharding.SingleDeviceSharding(gpu.device(name))
     batch = BATCH // 16 if call == "gradient" else BATCH
@@ -109,8 +117,12 @@ def report(name: str, precision: str, call: str, n: int) -> None:
     ]
     jax.clear_caches()
     with jax.enable_x64(precision == "float64"), planning_for(gpu, shapes):
-        run = jax.jit(lambda A, b, c, a: CALLS[call](pj.Problem(A, b, c), a))
-        compiled = run.lower(*inputs).compile()
+        run = jax.jit(lambda A, b, c, a: CALLS[call](pj.Problem(A, b, c), a, backend=backend))
+        return run.lower(*inputs).compile(), batch, shapes
+
+
+def report_xla(name: str, precision: str, call: str, n: int) -> None:
+    (compiled, batch, shapes), m = compiled_for(name, precision, call, n, "jax"), 4 * n
     memory = compiled.memory_analysis()
     peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     print(
@@ -129,11 +141,58 @@ def report(name: str, precision: str, call: str, n: int) -> None:
         )
 
 
+def report_fused(name: str, precision: str, call: str, n: int) -> None:
+    if call == "gradient":
+        return
+    with mock.patch.object(launch, "_launched", wraps=launch._launched) as launched:
+        text = compiled_for(name, precision, call, n, "kernel")[0].as_text()
+    gpu, source = GPUS[name], launched.call_args.args[0]
+    entry = text[text.index("\nENTRY") :]
+    launches = text.count(f'custom_call_target="{launch.TARGET}"')
+    assert launches == entry.count(f'custom_call_target="{launch.TARGET}"'), "it is inside a loop"
+    kernel = sass.assembled(nvrtc.ptx_of(source.text, "-lineinfo"), gpu.capability)
+    reserved = 1024 * (gpu.capability >= 80)  # of shared memory, for each block
+    by_registers = 4 * (16384 // (-(-kernel.registers // 8) * 256))
+    warps = min(
+        gpu.most_blocks, by_registers, gpu.shared_memory // (source.shared_bytes + reserved)
+    )
+    print(
+        f"{name} {precision} {call}, fused at {n} × {4 * n}: {launches} launch, outside any loop; "
+        f"{kernel.registers} registers, {source.shared_bytes / 1024:.1f} KB shared, "
+        f"{kernel.spilled} bytes spilled, {warps} warps resident on a multiprocessor",
+        flush=True,
+    )
+    if (call, precision) == ("solve", "float64"):
+        others = hlo.Program(text).around_the_kernel()
+        estimate(gpu, *sass.costs(kernel.listing, n), warps, n, others)
+
+
+def estimate(
+    gpu: Gpu, step: sass.Cost, rest: sass.Cost, warps: int, n: int, others: hlo.Count
+) -> None:
+    """`others` counts what XLA runs before and after the kernel, such as the certificate."""
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        problem = pj.random.gaussian(jax.random.key(0), n, 4 * n, batch=1024)
+        a = pj.random.reactivities(jax.random.key(1), 4 * n, batch=1024)
+        steps = CALLS["solve"](problem, a, backend="jax").steps
+    each = sass.cycles(rest.plus(step, float(steps.mean())), warps, gpu.double_units) / gpu.cores
+    slowest = rest.plus(step, float(steps.max())).cycles  # it may start last
+    print(f"  a step: {step}\n  the rest: {rest}\n  {steps.mean():.1f} steps; around it: {others}")
+    for batch in (4096, BATCH):
+        kernel = (batch * each + slowest) / gpu.clock_rate_ghz / 1e3
+        around = (
+            5 * (others.launches + others.waits)
+            + others.bytes * batch / BATCH / gpu.bandwidth * 1e6
+        )
+        cores = float(os.environ.get("CPU_MICROSECONDS", "8")) * batch / (kernel + around)
+        print(f"  estimate for {batch:,}: {kernel:,.0f} + {around:,.0f} µs, or {cores:.0f} cores")
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "physarum-jax is computing in float32")
     rows = [int(word) for word in sys.argv[1:] if word.isdecimal()] or [8]
-    axes = [
-        [k for k in axis if k in sys.argv] or axis for axis in (GPUS, ("float64", "float32"), CALLS)
-    ]
-    for case in itertools.product(*axes, rows):
-        report(*case)
+    reports = {"fused": report_fused, "xla": report_xla}
+    choices = reports, GPUS, ("float64", "float32"), CALLS
+    axes = [[k for k in axis if k in sys.argv] or axis for axis in choices]
+    for way, *case in itertools.product(*axes, rows):
+        reports[way](*case)

@@ -39,6 +39,7 @@ def _bytes(shapes: str) -> int:
 class Program:
     def __init__(self, text: str) -> None:
         self.computations: dict[str, list[tuple[str, str]]] = {}
+        self.entry = re.findall(r"ENTRY %?([\w.-]+)", text)[0]
         lines: list[tuple[str, str]] = []
         for line in text.splitlines():
             if header := re.match(r"(?:ENTRY )?%?([\w.-]+) .*\{$", line):
@@ -46,13 +47,15 @@ class Program:
             elif line.startswith("  ") and (found := _OPERATION.search(line)):
                 lines.append((found[1], line))
 
-    def count(self, name: str) -> Count:
+    def count(self, name: str, branches: bool = True) -> Count:
         """Without rounds. A loop of unknown length counts one pass, and a choice its dearest."""
         total, sizes = Count(), {}
         for operation, line in self.computations[name]:
             result, arguments = line.split(f" {operation}(", 1)
             own = sizes[re.findall(r"%([\w.-]+)", result)[0]] = _bytes(result)
-            if operation == "while" and not _ROUND.search(line):
+            if operation in ("while", "conditional") and not branches:
+                total = total.plus(Count(waits=1))
+            elif operation == "while" and not _ROUND.search(line):
                 trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 total = total.plus(self.count(_named("body", line)), int(trips[1]) if trips else 1)
                 if not trips:
@@ -67,6 +70,10 @@ class Program:
                 read = re.findall(r"%([\w.-]+)", arguments.split(")")[0])
                 total = total.plus(Count(launches=1, bytes=own + sum(map(sizes.get, read))))
         return total
+
+    def around_the_kernel(self) -> Count:
+        """The main program, if no member is handed on, so that no branch or loop is entered."""
+        return self.count(self.entry, branches=False)
 
     def rounds(self) -> Iterator[tuple[str, Count, Count]]:
         """For each round: its name, one of its steps, and the rest of the loop around it."""
