@@ -27,6 +27,8 @@ COMMON = "-std=c++17 -O2 -fpeel-loops -ffp-contract=fast -fno-math-errno -fno-st
 # A loop that the compiler vectorizes loses its fused multiply-adds, so an instance that is solved
 # alone would round differently from the same one in a batch.
 NO_LOOP_VECTORS = "-fno-tree-vectorize -ftree-slp-vectorize"
+# A large dense instance is always alone, so its loops over the edges may be vectorized.
+ALONE = {"run_lone_dense.cc": "-ftree-vectorize -fno-trapping-math -O3"}
 SHARED = "-Isrc -fPIC -pthread -fvisibility=hidden"
 X86 = {"avx2": "-mavx2 -mfma", "avx512": "-mavx512f -mavx512dq -mavx512vl -mfma"}
 MOST_JOBS = 8  # each takes about half a gigabyte
@@ -41,6 +43,7 @@ def _compile(folder: Path, flags: str, *arguments: str) -> None:
     if shutil.which(compiler[0]) is None:
         raise BuildError(f"no C++ compiler ({compiler[0]}) was found at install time")
     command = [*compiler, *f"{COMMON} {NO_LOOP_VECTORS} {SHARED} {flags}".split(), *arguments]
+    command += shlex.split(os.environ.get("CXXFLAGS", ""))
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode:
         errors = [line for line in done.stderr.splitlines() if "error" in line]
@@ -65,7 +68,11 @@ def _build_library(folder: Path, name: str, flags: str, headers: Path) -> None:
     sources = [
         str(f) for f in (*folder.glob("src/host/run_*.cc"), folder / "src/laws/operations.cc")
     ]
-    units = [(s, f"-DPHYSARUM_REAL={real}") for s in sources for real in ("double", "float")]
+    units = [
+        (source, f"-DPHYSARUM_REAL={real}", *ALONE.get(Path(source).name, "").split())
+        for source in sources
+        for real in ("double", "float")
+    ]
     units.append(("src/host/entry.cc", f"-I{headers}"))
     jobs = min(os.cpu_count() or 1, MOST_JOBS)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(jobs) as pool:

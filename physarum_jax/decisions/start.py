@@ -33,9 +33,17 @@ def admission(c: Edges, x0: Edges, finite: Truth, feasible: Truth) -> Count:
 
 
 @decision
-def first_state(x0: Edges, scale: Scale, given: bool) -> Edges:
-    """ln x. With no x0, all capacities start at the scale of the flow."""
-    return jnp.log(x0) if given else jnp.full_like(x0, scale.log_unit)
+def first_state(x0: Edges, flow: Edges, scale: Scale, given: bool, carried: bool) -> Edges:
+    """ln x. With no x0, all capacities start at the scale of the flow.
+
+    Carried steps start near the flow at x = 1 itself, which saves them the first few.
+    """
+    if given:
+        return jnp.log(x0)
+    if not carried:
+        return jnp.full_like(x0, scale.log_unit)
+    spare = 0.1 * jnp.mean(jnp.abs(flow))
+    return jnp.log(jnp.abs(flow) + jnp.where(spare > 0, spare, scale.unit))
 
 
 @decision

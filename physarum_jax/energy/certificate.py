@@ -1,5 +1,6 @@
 """The whole certificate: the bounds of `decisions/certificate.py`, and the residual of A q = b."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -62,6 +63,7 @@ def certify_given(
     flow: Float[Array, " m"],
     potential: Float[Array, " n"],
     dynamics: Any = None,
+    may_be_network: bool = True,
 ) -> Certificate:
     """The certificate from the flow and the potential alone, taking no slope on trust.
 
@@ -69,10 +71,14 @@ def certify_given(
     a network the bound is therefore that for costs raised by this rounding, less the most that it
     could add: no optimal flow exceeds the total supply.
     """
-    rounding = transpose_times(jax.tree.map(jnp.abs, A), jnp.abs(potential))
-    rounding = magnitude(rounding, len(c)) * (jnp.finfo(c.dtype).eps * is_incidence(A))
-    rounding = jnp.where(rounding > precision.current().smallest_gap * c, rounding, 0)
-    slope = scaled_by(1 / (c + rounding), transpose_times(A, potential))
+    rounding = jnp.zeros_like(c)
+    if may_be_network:
+        rounding = transpose_times(jax.tree.map(jnp.abs, A), jnp.abs(potential))
+        rounding = magnitude(rounding, len(c)) * (jnp.finfo(c.dtype).eps * is_incidence(A))
+        rounding = jnp.where(rounding > precision.current().smallest_gap * c, rounding, 0)
+    # As a column, the potential goes through a matrix product, which makes no copy of A.
+    drop = transpose_times(A, potential.reshape(len(potential), math.prod(potential.shape[1:])))
+    slope = scaled_by(1 / (c + rounding), drop.reshape(drop.shape[:1] + potential.shape[1:]))
     stress = jnp.max(slope if directed else magnitude(slope, len(c)))
     excess = jnp.maximum(stress, 0) * jnp.sum(rounding) * jnp.sum(jnp.abs(b)) / 2
     return certify(A, b, c, directed, x, flow, jnp.sum(b * potential) - excess, slope, dynamics)

@@ -40,6 +40,7 @@ class System(eqx.Module):
     idle: Bool[Array, ""]  # b = 0
     verdict: Int[Array, ""]  # RUNNING, unless the input itself settles the status
     accuracy: Scalar | None  # of `implicit`, where that iterates
+    first_flow: Edges | None  # at x = 1, where the start depends on it
     kind: CircuitKind = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
 
@@ -58,7 +59,7 @@ class System(eqx.Module):
         self.accuracy = slack * member.tolerance if method.iterative else None
 
         flow = magnitude(jax.lax.stop_gradient(circuit).solve(jnp.zeros_like(c))[1], len(c)) / c
-        self.idle = ~rows.b.any()
+        self.idle, self.first_flow = ~rows.b.any(), flow if method.carried else None
         self.scale = start.scale_of(flow, self.idle)
         if method.kind == CircuitKind.FLOORED:
             relative = jax.lax.stop_gradient(member.floor)
@@ -95,7 +96,10 @@ class System(eqx.Module):
         return jnp.array(True) if self.kind == CircuitKind.FLOORED else self.circuit.resolves(u)
 
     def start(self, x0: Edges | None) -> Edges:
-        return start.first_state(self.c if x0 is None else x0, self.scale, x0 is not None)
+        given, flow = (self.c if v is None else v for v in (x0, self.first_flow))
+        return start.first_state(
+            given, flow, self.scale, x0 is not None, self.first_flow is not None
+        )
 
     def state(self, u: Edges) -> State:
         potential, drop = self.circuit.solve(u)

@@ -36,13 +36,16 @@ class Carried(Rosenbrock):
         system, start, circuit, h = args, solver_state, args.circuit, t1 - t0
         assert isinstance(circuit, Plain)
         scale, (reach,), (memory,) = ROS2.gamma * h, ROS2.a[1], ROS2.c[1]
+
+        def slopes(potential: Any) -> Edges:
+            return transpose_times(circuit.rows.A, potential) / system.c
+
+        # In settling, the slopes come from the potentials again, so no rounding is carried on.
+        start = start._replace(slope=jnp.where(h == 0, slopes(start.potential), start.slope))
         rate, _, gain, rest = linearized(system, t0, y0, system.stress(start.slope), scale)
         rest = jnp.where(rest > 0, rest, jnp.nan)
         gain = gain * system.sense(start.slope) / rest
         correct = circuit.correcting(y0, gain * start.slope)
-
-        def slopes(potential: Any) -> Edges:
-            return transpose_times(circuit.rows.A, potential) / system.c
 
         def change(at: State, v: Edges) -> Any:
             return correct((at.grown + system.floor) * at.slope + start.grown * start.slope * v)
@@ -57,10 +60,10 @@ class Carried(Rosenbrock):
         v = (scale * system.rate_at(t1, middle) + ROS2.gamma * memory * first) / rest
         early, late = ROS2.weights
         later = change(middle, v)
-        second = v + gain * slopes(later)
+        ds_later = slopes(later)
+        second = v + gain * ds_later
         potential = start.potential + early * dp + late * later
         u = y0 + early * first + late * second
         error = ROS2.errors[0] * first + ROS2.errors[1] * second
-        # The slopes come from the potentials themselves, so that no rounding error is carried on.
-        end = State(u, jnp.exp(u), slopes(potential), potential)
+        end = State(u, jnp.exp(u), start.slope + early * ds + late * ds_later, potential)
         return u, error, {"y0": y0, "y1": u}, end, diffrax.RESULTS.successful

@@ -709,15 +709,39 @@ PHYSARUM_INLINE void first_floor(int m, const Real<L>* c, const Real<L>* flow, R
 
 // From decisions/start.py
 template <class L>
-PHYSARUM_INLINE void first_state(int m, const Real<L>* x0, Scale<L> scale, bool given, Real<L>* out) {
+PHYSARUM_INLINE void first_state(int m, const Real<L>* x0, const Real<L>* flow, Scale<L> scale, bool given, bool carried, Real<L>* out) {
   PHYSARUM_LANES(L);
-  if (given) {
+  if (given && carried) {
     PHYSARUM_EACH(e, m) {
       const V v0 = L::log(x0[e]);
       out[e] = v0;
     }
   }
-  if (!given) {
+  if (given && !carried) {
+    PHYSARUM_EACH(e, m) {
+      const V v0 = L::log(x0[e]);
+      out[e] = v0;
+    }
+  }
+  if (!given && carried) {
+    V v0 = L::all(T(0.0));
+    PHYSARUM_EACH(e, m) {
+      const V v1 = L::abs(flow[e]);
+      v0 = v0 + v1;
+    }
+    v0 = L::total(v0);
+    const V v3 = v0 / L::all(T(m));
+    const V v4 = L::all(T(0.1)) * v3;
+    const Mask v5 = v4 > L::all(T(0.0));
+    const V v6 = v5 ? v4 : scale.unit;
+    PHYSARUM_EACH(e, m) {
+      const V v2 = L::abs(flow[e]);
+      const V v7 = v2 + v6;
+      const V v8 = L::log(v7);
+      out[e] = v8;
+    }
+  }
+  if (!given && !carried) {
     PHYSARUM_EACH(e, m) {
       out[e] = scale.log_unit;
     }

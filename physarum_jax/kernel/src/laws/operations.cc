@@ -126,13 +126,14 @@ class Sweeps {
     } else {  // neighbouring entries fill the vector that other instances would
       int64_t k = 0;
       const bool adjacent = std::all_of(strides, strides + 3, [](int64_t s) { return s == 0 || s == 1; });
+      const Full each[] = {Lanes<T, kVectorBytes>::all(in[0][0][0]), Lanes<T, kVectorBytes>::all(in[1][0][0]), Lanes<T, kVectorBytes>::all(in[2][0][0])};
       for (; adjacent && k + F::kWidth <= count; k += F::kWidth) {
-        Full parts[3];
-        for (int j = 0; j < 3; ++j)
-          if (strides[j]) std::memcpy(parts + j, in[j] + k, sizeof(Full));
-          else
-            for (int lane = 0; lane < F::kWidth; ++lane) parts[j][lane] = in[j][0][0];
-        const Full result = formula(parts[0], parts[1], parts[2]);
+        auto part = [&](int j) {
+          Full values = each[j];
+          if (strides[j]) std::memcpy(&values, in[j] + k, sizeof values);
+          return values;
+        };
+        const Full result = formula(part(0), part(1), part(2));
         std::memcpy(out + k, &result, sizeof result);
       }
       for (; k < count; k += F::kWidth) {

@@ -30,6 +30,10 @@ class Carried : public Step<L, Circuit> {
     this->aim(g, stop);
     settled = clock.doubt >= T(kSettle);
     t1 = settled ? clock.t : t1, h = t1 - clock.t;
+    if (L::any(settled)) {  // the slopes come from the potentials again, so no rounding is carried on
+      system_.circuit.drops(g, now.potential, then.slope);
+      PHYSARUM_EACH(e, m_) now.slope[e] = settled ? then.slope[e] * g.inverse_c[e] : now.slope[e];
+    }
     this->factor(g, method_.gamma * h);
 
     V* __restrict first = this->stage(0), * __restrict second = this->stage(1), * __restrict drops = system_.spare;
@@ -47,14 +51,13 @@ class Carried : public Step<L, Circuit> {
 
     solve_stage<1>(g, then, system_.law.rate(this->just_before(t1), then));
     PHYSARUM_EACH(i, system_.rows) then.potential[i] += late * change_[i];
-    // The slopes come from the potentials themselves, so that no rounding error is carried on.
-    system_.circuit.drops(g, then.potential, then.slope);
     system_.circuit.drops(g, change_, drops);
     const T errors[] = {method_.errors[0], method_.errors[1]};
     V* __restrict estimate = estimate_;
     PHYSARUM_EACH(e, m_) {
       const V k = second[e] + gain[e] * drops[e];
-      then.slope[e] *= inverse_c[e];
+      const V so_far = now.slope[e] + early / reach * (then.slope[e] - now.slope[e]);
+      then.slope[e] = so_far + late * drops[e] * inverse_c[e];
       then.u[e] = now.u[e] + early * first[e] + late * k;
       const V part = errors[0] * first[e];
       estimate[e] = part + errors[1] * k;

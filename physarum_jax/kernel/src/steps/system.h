@@ -67,7 +67,7 @@ class System {
     if (floored)
       decide::first_floor<L>(m, g.c, g.now.slope, given.scale.unit, given.relative_floor, given.idle,
                              call.options.directed, g.floor);
-    decide::first_state<L>(m, spare, given.scale, call.x0.size, g.now.u);
+    decide::first_state<L>(m, spare, g.now.slope, given.scale, call.x0.size, call.carried, g.now.u);
   }
 
   PHYSARUM_ONE_COPY void evaluate(const Group<L>& g, const State<L>& at) {

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "circuits/dense/assembly.h"
 #include "circuits/dense/in_lanes.h"
 #include "circuits/dense/panel.h"
 #include "circuits/dense/products.h"
@@ -20,9 +21,7 @@ class LoneDense {
   using W = typename B::W;
   using Full = typename W::V;
   static constexpr int kWidth = W::kWidth, kLine = 64 / sizeof(T);
-  static constexpr int kMany = 4;    // columns of A in one sweep
-  static constexpr int kDeep = 120;  // columns in one pass of the assembly; a tile's stay in the L1 cache
-  static constexpr int kTall = 3, kWide = std::min(kWidth, kVectorBytes == 64 ? 8 : 4);
+  static constexpr int kMany = std::max(8, kWidth);  // columns of A in one sweep
 
  public:
   struct Analysis {};
@@ -30,9 +29,9 @@ class LoneDense {
   const int n, m, rows;
 
   LoneDense(const Call<T>& call, const Analysis&)
-      : n(call.options.n), m(call.options.m), rows(rounded(n, std::max(kWidth, 4))), call_(call),
+      : n(call.options.n), m(call.options.m), rows(rounded(n, std::max(kVectorBytes / 4, 4))), call_(call),
         height_(rows + (rows % (8 * kLine) ? 0 : kLine)), columns_(rounded(m, kMany), rows),
-        packed_(rows / kWidth * kDeep), scales_(n), asleep_(m), weights_(m), base_(height_ * rows),
+        exact_(call, rows), rough_(call, rows), scales_(n), asleep_(m), weights_(m), base_(height_ * rows),
         spare_(kLine * kLine) {}
 
   int64_t matrix_size() const { return 1; }
@@ -59,7 +58,7 @@ class LoneDense {
   // Rows that are far from dependent are only scaled. Any others are made orthonormal.
   Mask prepare(V*, V* b, V* ground) {
     std::fill(asleep_.begin(), asleep_.end(), T(0)), std::fill(base_.begin(), base_.end(), T(0));
-    floor_ = nullptr;
+    floor_ = nullptr, resolution_ = 0;
     for (int i = 0; i < rows; ++i) ground[i] = T(i >= n);
     if (well_conditioned(ground)) {
       dense_.reset();
@@ -81,26 +80,22 @@ class LoneDense {
   }
 
   void multiply(const V*, const V* v, V* result) const {
-    T* out = &result[0].value;
-    std::fill_n(out, rows, T(0));
-    for (int e = 0; e < m; e += kMany) {
-      Full factors[kMany];
-      for (int k = 0; k < kMany; ++k) factors[k] = W::all(e + k < m ? v[e + k][0] : 0);
-      const T* column = columns_[e];
-      for (int64_t i = 0, stride = columns_.stride, end = rows; i < end; i += kWidth) {
-        Full sum = B::load(out + i);
-        for (int k = 0; k < kMany; ++k) sum += factors[k] * B::load(column + k * stride + i);
-        B::store(out + i, sum);
-      }
-    }
+    int i = 0;
+    for (; i + 8 * kWidth <= rows; i += 8 * kWidth) multiply_rows<8>(i, v, &result[0].value);
+    for (; i + 4 * kWidth <= rows; i += 4 * kWidth) multiply_rows<4>(i, v, &result[0].value);
+    for (; i < rows; i += kWidth) multiply_rows<1>(i, v, &result[0].value);
   }
 
   void transpose_multiply(const V*, const V* p, V* out) const {
     for (int e = 0; e < m; e += kMany) {
       Full sums[kMany] = {};
       B::template dots<kMany>(columns_[e], columns_.stride, &p[0].value, rows, sums);
-      for (int k = 0; k < kMany; ++k)
-        if (e + k < m) out[e + k] = B::total(sums[k]);
+      for (int first = 0; first < kMany; first += kWidth) {
+        const Full found = B::totals(sums + first);
+        if (e + first + kWidth <= m) B::store(&out[e + first].value, found);
+        else
+          for (int k = e + first; k < m; ++k) out[k] = found[k - e - first];
+      }
     }
   }
 
@@ -109,22 +104,9 @@ class LoneDense {
 
   void factor(const V*, const V* ground, const V* conductance, V* factor) {
     T* M = &factor[0].value;
-    const T slack = call_.carried ? kSlack : L::kEpsilon;
-    for (int e = 0; e < m; ++e) {
-      const T least = floor_ ? (floor_[e] * inverse_c_[e])[0] : 0;
-      const T share = std::abs(conductance[e][0] - least) <= slack * least ? least : 0;
-      weights_[e] = share - std::exchange(asleep_[e], share);
-    }
-    assemble(base_.data());
-    for (int e = 0; e < m; ++e) weights_[e] = asleep_[e] > 0 ? 0 : conductance[e][0];
-    std::copy(base_.begin(), base_.end(), M);
-    assemble(M);
-    T& largest = M[height_ * rows] = 0;
-    for (int i = 0; i < rows; ++i) {
-      largest = std::max(largest, M[i * height_ + i]);
-      M[i * height_ + i] += ground[i][0];
-    }
-    Panel<L>::eliminate(factor, rows, height_ - rows, spare_.data());
+    const T widest = B::greatest(&conductance[0].value, m);
+    if (!(call_.carried && factor_roughly(ground, conductance, widest, M))) factor_exactly(ground, conductance, M);
+    resolution_ = least_pivot(nullptr, ground, nullptr, factor)[0] * M[height_ * rows] / widest;
   }
 
   // As in in_lanes.h.
@@ -167,9 +149,61 @@ class LoneDense {
 
  private:
   static constexpr T kSlack = T(1e-3);  // a carried step corrects for an error in its matrix
+  static constexpr T kRounding = T(1e-7);  // of float32
+  static constexpr T kMostFall = 1000;       // a column that is left out is at least this far below each pivot
   static constexpr T kMostGrowth = 100;
 
   static int rounded(int size, int unit) { return (size + unit - 1) / unit * unit; }
+
+  template <int Count>
+  void multiply_rows(int first, const V* v, T* out) const {
+    Full sums[Count] = {};
+    const T* column = columns_[0] + first;
+    for (int64_t e = 0, end = m, stride = columns_.stride; e < end; ++e, column += stride)
+#pragma GCC unroll 8
+      for (int k = 0; k < Count; ++k) sums[k] += v[e][0] * B::load(column + k * kWidth);
+    for (int k = 0; k < Count; ++k) B::store(out + first + k * kWidth, sums[k]);
+  }
+
+  void factor_exactly(const V* ground, const V* conductance, T* M) {
+    const T slack = call_.carried ? kSlack : L::kEpsilon;
+    for (int e = 0; e < m; ++e) {
+      const T least = floor_ ? (floor_[e] * inverse_c_[e])[0] : 0;
+      const T share = std::abs(conductance[e][0] - least) <= slack * least ? least : 0;
+      weights_[e] = share - std::exchange(asleep_[e], share);
+    }
+    for (const T sign : {T(1), T(-1)}) exact_.add(columns_, weights_, sign, base_.data(), height_);
+    for (int e = 0; e < m; ++e) weights_[e] = asleep_[e] > 0 ? 0 : conductance[e][0];
+    std::copy(base_.begin(), base_.end(), M);
+    for (const T sign : {T(1), T(-1)}) exact_.add(columns_, weights_, sign, M, height_);
+    eliminate(ground, M);
+  }
+
+  // Without the columns that are too narrow to matter, and in float32 if M is well conditioned. The
+  // last factor tells what is worth trying, and the new pivots whether the error was within the slack.
+  bool factor_roughly(const V* ground, const V* conductance, T widest, T* M) {
+    if (!(resolution_ > call_.thresholds.least_pivot)) return false;
+    // The least eigenvalue can lie n times below the least pivot.
+    const T narrow = kSlack * kSlack * resolution_ * widest, least_for_floats = n * kRounding / kSlack;
+    const bool in_floats = resolution_ > 2 * least_for_floats;
+    for (int e = 0; e < m; ++e) weights_[e] = std::abs(conductance[e][0]) <= narrow ? 0 : conductance[e][0] / widest;
+    std::fill_n(M, height_ * rows, T(0));
+    for (const T scale : {widest, -widest})
+      if (in_floats) rough_.add(columns_, weights_, scale, M, height_);
+      else exact_.add(columns_, weights_, scale, M, height_);
+    eliminate(ground, M);
+    const T pivot = least_pivot(nullptr, ground, nullptr, reinterpret_cast<V*>(M))[0] * M[height_ * rows];
+    return pivot > narrow * kMostFall && !(in_floats && pivot < least_for_floats * widest);
+  }
+
+  void eliminate(const V* ground, T* M) {
+    T& largest = M[height_ * rows] = 0;
+    for (int i = 0; i < rows; ++i) {
+      largest = std::max(largest, M[i * height_ + i]);
+      M[i * height_ + i] += ground[i][0];
+    }
+    Panel<L>::eliminate(reinterpret_cast<V*>(M), rows, height_ - rows, spare_.data());
+  }
 
   // By inverse iteration on A A^T, whose diagonal is 1.
   bool well_conditioned(const V* ground) {
@@ -183,57 +217,12 @@ class LoneDense {
     return std::all_of(v.begin(), v.end(), [](V entry) { return std::abs(entry[0]) < 1; });
   }
 
-  // Adds the lower triangle of A diag(weights) A^T, by columns.
-  void assemble(T* M) {
-    for (const T sign : {T(1), T(-1)})
-      for (int e = 0; e < m;) {
-        int depth = 0;
-        for (; e < m && depth < kDeep; ++e) {
-          if (sign * weights_[e] < 0 || weights_[e] == 0) continue;
-          const T root = std::sqrt(sign * weights_[e]), *column = columns_[e];
-          Full* to = packed_.data() + depth++;
-          for (int i = 0, end = rows; i < end; i += kWidth, to += kDeep) *to = root * B::load(column + i);
-        }
-        for (int end = rows / kWidth; depth && end > 0;) {
-          call_.interrupts.check();
-          if (end >= kTall) add_tiles<kTall>(end -= kTall, depth, sign, M);
-          else if (end == 2) add_tiles<2>(end -= 2, depth, sign, M);
-          else add_tiles<1>(end -= 1, depth, sign, M);
-        }
-      }
-  }
-
-  // The rows of `Tall` vectors from number `first` on, from column `j` up to the diagonal.
-  template <int Tall>
-  void add_tiles(int first, int depth, T sign, T* M, int j = 0) const {
-    for (; j < (first + 1) * kWidth; j += kWide)
-      add_tile<Tall>(packed_.data() + first * kDeep, j, depth, sign, M + first * kWidth);
-    if constexpr (Tall > 1) add_tiles<Tall - 1>(first + 1, depth, sign, M, j);
-  }
-
-  template <int Tall>
-  void add_tile(const Full* left, int j, int depth, T sign, T* M) const {
-    const T* right = reinterpret_cast<const T*>(packed_.data() + j / kWidth * kDeep) + j % kWidth;
-    Full sums[kWide][Tall] = {};
-    for (int k = 0; k < depth; ++k, ++left, right += kWidth) {
-#pragma GCC unroll 8
-      for (int w = 0; w < kWide; ++w)
-#pragma GCC unroll 3
-        for (int t = 0; t < Tall; ++t) sums[w][t] += left[t * kDeep] * right[w];
-    }
-#pragma GCC unroll 8
-    for (int w = 0; w < kWide; ++w)
-#pragma GCC unroll 3
-      for (int t = 0; t < Tall; ++t) {
-        T* to = M + (j + w) * height_ + t * kWidth;
-        B::store(to, B::load(to) + sign * sums[w][t]);
-      }
-  }
-
   const Call<T>& call_;
   const int64_t height_;  // of a column of M. Rows of zeros keep it off a large power of two.
   Table<T> columns_;
-  std::vector<Full> packed_;
+  Assembly<T, T> exact_;
+  Assembly<T, float> rough_;
+  T resolution_ = 0;  // the last factor's least pivot, as a share of the largest weight
   std::vector<T> scales_, asleep_, weights_, base_;
   std::vector<V> spare_, orthonormal_;
   std::optional<Dense<L>> dense_;

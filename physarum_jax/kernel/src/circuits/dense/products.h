@@ -60,6 +60,35 @@ struct Products {
     return sum;
   }
 
+  // The totals of as many vectors as one has lanes, which it overwrites. Each round halves their number.
+  static V totals(V* sums) {
+#pragma GCC unroll 4
+    for (int count = kWidth / 2; count > 0; count /= 2)
+#pragma GCC unroll 8
+      for (int k = 0; k < count; ++k)
+        sums[k] = pairs(sums[2 * k], sums[2 * k + 1], std::make_integer_sequence<int, kWidth>{});
+    return sums[0];
+  }
+  template <int... Lane>
+  static V pairs(V a, V b, std::integer_sequence<int, Lane...>) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, 2 * Lane...) + __builtin_shufflevector(a, b, 2 * Lane + 1 ...);
+#else
+    using Places = typename W::Mask;
+    return __builtin_shuffle(a, b, Places{2 * Lane...}) + __builtin_shuffle(a, b, Places{2 * Lane + 1 ...});
+#endif
+  }
+
+  static T greatest(const T* values, int count) {
+    V most{};
+    int k = 0;
+    for (; k + kWidth <= count; k += kWidth) most = W::max(most, load(values + k));
+    T found = 0;
+    for (int lane = 0; lane < kWidth; ++lane) found = std::max(found, most[lane]);
+    for (; k < count; ++k) found = std::max(found, values[k]);
+    return found;
+  }
+
   // Adds to `sums` the products of `v` with `Count` rows, for whole vectors.
   template <int Count>
   static void dots(const T* rows, int64_t stride, const T* v, int count, V* sums) {
