@@ -76,12 +76,21 @@ def _warn_of_float32() -> None:
 
 
 def is_traced(tree: Any) -> bool:
+    if type(tree) is np.ndarray:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_staged = jax.jit(lambda: jnp.zeros(()))
 
 
 def inside_jit() -> bool:
     """Whether operations are being staged, even those on known values."""
-    return is_traced(jnp.add(0, 0))
+    return is_traced(_staged())
+
+
+_SMALL = 4096  # entries
+_placed = jax.jit(lambda array: array)  # a tenth of the overhead of `jax.device_put`
 
 
 def as_real(value: Any, name: str) -> Float[Array, "..."]:
@@ -97,6 +106,8 @@ def as_real(value: Any, name: str) -> Float[Array, "..."]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     with jax.ensure_compile_time_eval():
+        if array.size <= _SMALL:
+            return _placed(array.astype(dtype()))
         return jax.device_put(array.astype(dtype(), copy=False), may_alias=False)
 
 

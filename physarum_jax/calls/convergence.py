@@ -25,9 +25,11 @@ from ..status import Status
 from . import limits
 from .gathering import gather, refuse_zero_costs
 from .lookout import with_stops
+from .repeats import planned_once
 from .solve import may_be_feasible
 
 
+@planned_once
 @on_any_mesh
 def convergence_time(
     problem: Problem,
@@ -86,7 +88,7 @@ def convergence_time(
         member = with_fields(
             member, admissible=member.admissible * may_be_feasible(member, backend)
         )
-    (rows, *summary), fell_back = dispatch.run(plan, member, _tabulated)
+    (rows, widest_first, *summary), fell_back = dispatch.run(plan, member, _tabulated)
     if is_traced(member):
         from ..sensitivity.crossing import differentiable
 
@@ -94,6 +96,8 @@ def convergence_time(
         rows[0] = differentiable(plan, member, rows[0], fell_back)
     if is_traced(order) or (order != np.arange(len(gaps))).any():
         rows = [row[..., order.argsort()] for row in rows]
+    elif not is_traced(widest_first):
+        gaps = widest_first
     return ConvergenceTimes(precision.as_real(gaps, "gaps"), *rows, *summary)
 
 
@@ -110,4 +114,4 @@ def _tabulated(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> 
     convex = over_batch(lambda one, _: is_convex(one.dynamics), member, outcome.status)
     at_rest = (outcome.status == Status.CONVERGED) & ~convex
     status = jnp.where(at_rest, jnp.int32(Status.STATIONARY), outcome.status)
-    return rows, status, outcome.time, jnp.where(void, jnp.nan, outcome.max_rate)
+    return rows, member.gaps, status, outcome.time, jnp.where(void, jnp.nan, outcome.max_rate)

@@ -21,8 +21,10 @@ from ..results import Trajectory
 from . import limits
 from .gathering import gather, refuse_zero_costs
 from .lookout import with_stops
+from .repeats import planned_once
 
 
+@planned_once
 @on_any_mesh
 def simulate(
     problem: Problem,
@@ -67,7 +69,7 @@ def simulate(
     member, plan = make_plan(
         with_stops(member), Goal.TRACE, solver, linear_solver, max_steps, backend
     )
-    (x, u, level, rate, status, steps), fell_back = dispatch.run(plan, member, _observed)
+    (x, u, level, rate, status, steps, saved), fell_back = dispatch.run(plan, member, _observed)
     if is_traced(member):
         from ..sensitivity.path import differentiable
 
@@ -79,7 +81,7 @@ def simulate(
     if decay is not None:
         decay = jnp.atleast_1d(decay)[..., None, :]
         x, u = x / decay, u - jnp.log(decay)
-    return Trajectory(ts, x, level, rate, status, steps, u)
+    return Trajectory(ts if is_traced((ts, saved)) else saved, x, level, rate, status, steps, u)
 
 
 def _observed(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> tuple[Array, ...]:
@@ -92,4 +94,5 @@ def _observed(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> t
         both = as_needed(
             plan.method, fell_back, lambda how: lyapunov_in_chunks(plan.using(how), member, u)
         )
-    return jnp.exp(u), u, both[..., 0], both[..., 1], outcome.status, outcome.steps
+    level, rate = both[..., 0], both[..., 1]
+    return jnp.exp(u), u, level, rate, outcome.status, outcome.steps, member.save_times

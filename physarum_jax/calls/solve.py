@@ -1,6 +1,7 @@
 """Integrate until the certificate holds."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from ..dynamics import Dynamics, Uniform
 from ..dynamics.nonlinear import Nonlinear
 from ..energy.certificate import certify_given, is_convex
 from ..energy.commodities import scaled_by
+from ..energy.parts import has_full_columns
 from ..engine import dispatch
 from ..engine.own_scales import is_uneven
 from ..engine.planning import make_plan
@@ -24,12 +26,14 @@ from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
 from ..precision import is_traced
 from ..problems.problem import Problem
+from ..problems.sparse import SparseMatrix
 from ..reductions.commodities import as_given
 from ..reductions.zero_costs.round_trip import Reduced, by_zero_costs, reduce
 from ..results import Solution
 from ..status import Status
 from . import limits
 from .gathering import gather, in_callers_capacities, refuse_zero_costs
+from .repeats import planned_once
 
 # The certificate vouches for the answer, so the path to it can be rough.
 _TOLERANCE = 6e-2
@@ -39,6 +43,7 @@ _MARGIN = 0.8
 _STAGE = 500
 
 
+@planned_once
 @on_any_mesh
 def solve(
     problem: Problem,
@@ -66,7 +71,7 @@ def solve(
         problem: A (..., n, m), b (..., n) and c (..., m).
         dynamics: By default `Uniform()`.
         gap: The relative gap to certify: by default 1e-6, or 1e-3 in float32.
-        x0: Starting capacities (..., m); by default all equal, at the scale of the flow.
+        x0: Starting capacities (..., m); by default at the scale of the flow.
         max_steps: The most steps that one member may try.
         max_time: The time at which to give up.
         solver: Any diffrax solver, in place of the Rosenbrock method.
@@ -78,7 +83,7 @@ def solve(
     if tol is None and solver is not None:
         # An explicit method hovers about the optimum at the level of its tolerance.
         tol = limits.at_least(gap / 100, precision.current().smallest_tol)
-    tol = limits.checked_tolerance(_TOLERANCE if tol is None else tol)
+    tol = limits.checked_tolerance(_rough_tolerance(problem) if tol is None else tol)
     end = limits.checked_max_time(max_time)
     member, decay = gather(problem, dynamics, x0, gaps=gap[None], tolerance=tol, end=end)
     max_steps = limits.checked_max_steps(max_steps)
@@ -106,6 +111,13 @@ def solve(
     solution = in_callers_capacities(_stacked(solutions, member.batch_shape), decay)
     vectors = (as_given(problem, solution.flow), as_given(problem, solution.potential))
     return dataclasses.replace(solution, flow=vectors[0], potential=vectors[1])
+
+
+def _rough_tolerance(problem: Problem) -> float:
+    """In a large dense problem one bad edge hides in the mean error, and costs many steps later."""
+    if not isinstance(problem, Problem) or isinstance(problem.A, SparseMatrix):
+        return _TOLERANCE
+    return _TOLERANCE * (32 / min(max(problem.n, 32), 192)) ** 0.5
 
 
 @eqx.filter_jit
@@ -188,12 +200,12 @@ def _stacked(solutions: list[Solution], shape: tuple[int, ...]) -> Solution:
 def _certified(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> Solution:
     """Whichever path proposed x and p, `converged` is decided here, on the caller's own data."""
 
-    def one(member: Member, outcome: Outcome) -> Solution:
+    def one(may_be_network: bool, member: Member, outcome: Outcome) -> Solution:
         void = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.INVALID)
         x, potential, slope = (jnp.where(void, jnp.nan, v) for v in outcome.found)
         flow = scaled_by(x, slope)
         problem = member.A, member.b, member.c, member.directed
-        proof = certify_given(*problem, x, flow, potential, member.dynamics)
+        proof = certify_given(*problem, x, flow, potential, member.dynamics, may_be_network)
         arrived = outcome.status == Status.CONVERGED
         holds, convex = proof.meets(member.gaps[0] / _MARGIN), is_convex(member.dynamics)
         verdict = jnp.where(convex, Status.CONVERGED, Status.STATIONARY)
@@ -202,4 +214,10 @@ def _certified(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> 
         bounds = proof.objective, proof.lower_bound, proof.gap
         return Solution(x, flow, potential, *bounds, converged, status, outcome.steps, outcome.time)
 
-    return over_batch(one, member, outcome)
+    def each(may_be_network: bool) -> Solution:
+        return over_batch(functools.partial(one, may_be_network), member, outcome)
+
+    if len(member.A.shape) == 2 or member.A.shape[-2] <= 2:
+        return each(True)
+    # A full column rules out a network, and that saves three passes over a batch of matrices.
+    return jax.lax.cond(has_full_columns(member.A), lambda: each(False), lambda: each(True))

@@ -1,12 +1,15 @@
 """Sends an integration to the CPU kernel, to the fused GPU kernel or to diffrax."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch
@@ -18,6 +21,27 @@ from . import fused, own_scales
 from .platforms import on_each_device, on_platform
 
 
+class Run(NamedTuple):
+    """A run of the CPU kernel: `results = program(*leaves)`."""
+
+    program: Callable[..., Any]
+    leaves: list[Array]
+    results: Any
+
+
+_runs: ContextVar[list[Run | None]] = ContextVar("runs")
+
+
+@contextlib.contextmanager
+def watched() -> Iterator[list[Run | None]]:
+    """Collects the integrations that are made within. Those on any other path appear as `None`."""
+    token = _runs.set([])
+    try:
+        yield _runs.get()
+    finally:
+        _runs.reset(token)
+
+
 def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
     """Integrate every member, then apply `finish` to the batch. Nothing here is differentiated.
 
@@ -26,12 +50,17 @@ def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
     """
     if math.prod(member.batch_shape) == 0:
         raise ValueError(f"The batch has shape {member.batch_shape}, so there is nothing to run.")
+    (runs := _runs.get([])).append(None)
     if plan.kernel:
         heed_interrupts()
     if is_traced(member) or inside_jit():
         return _run_traced(plan, jax.lax.stop_gradient(member), finish)
     if plan.kernel and platform_of(member) == "cpu":
-        return _run_in_kernel(plan, member, finish)
+        leaves, structure = jax.tree.flatten(member)
+        program = _program(plan, structure, finish)
+        results = program(*leaves)
+        runs[-1] = Run(program, leaves, results)
+        return results
     from ..integrate.devices import run_on_devices  # imports diffrax, which the kernel does without
 
     source = (
@@ -41,7 +70,19 @@ def run(plan: Plan, member: Member, finish: Callable[..., Any]) -> Any:
     return _run_in_jax(run_on_devices, plan, member, finish, first)
 
 
-@eqx.filter_jit
+@functools.lru_cache(maxsize=256)
+def _program(plan: Plan, structure: Any, finish: Callable) -> Callable[..., Any]:
+    """It takes bare arrays, for which JAX's dispatch is quickest."""
+    jitted = jax.jit(lambda *leaves: _run_in_kernel(plan, structure.unflatten(leaves), finish))
+
+    def program(*leaves: Array) -> Any:
+        results = jitted(*leaves)
+        results[1].block_until_ready()  # so that an interrupt or a failure is raised by this call
+        return results
+
+    return program
+
+
 def _run_in_kernel(plan: Plan, member: Member, finish: Callable) -> Any:
     scaled, scales = own_scales.prepared(plan, member)
     outcome, fell_back = over_batch(lambda one: call.integrate(plan, one), scaled)

@@ -1,10 +1,10 @@
 """What is solved."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -13,6 +13,8 @@ from . import from_networkx as graphs
 from .network import Network, build_network
 from .sparse import Fingerprinted, Matrix, SparseMatrix, canonical
 from .supplies import balanced
+
+Shape = tuple[int, ...]
 
 
 class ZeroCosts(Fingerprinted):
@@ -70,45 +72,31 @@ class Problem(eqx.Module):
     ) -> None:
         if hasattr(A, "tocsc"):
             A = A.toarray() if np.iscomplexobj(A) else SparseMatrix.from_scipy(A)
-        self.A = A if isinstance(A, SparseMatrix) else as_numbers(A, "A")
-        if len(self.A.shape) < 2 or self.A.shape[-1] == 0:
+        A = A if isinstance(A, SparseMatrix) else as_numbers(A, "A")
+        if len(A.shape) < 2 or A.shape[-1] == 0:
             raise ValueError(
-                f"A has shape {self.A.shape}, but must have shape (..., n, m) with at least one "
+                f"A has shape {A.shape}, but must have shape (..., n, m) with at least one "
                 "column: a row for each constraint and a column for each edge."
             )
-        self.b, self.commodities = as_numbers(b, "b"), bool(commodities)
-        self.c = as_real(np.ones(self.m) if c is None else c, "c")
-        if commodities and (self.b.shape[-2:-1] != (self.n,) or not self.b.shape[-1]):
-            raise ValueError(
-                f"B has shape {self.b.shape}, but A has shape {self.A.shape}. Give B the shape "
-                f"(..., {self.n}, k): a column of supplies for each of at least one commodity."
-            )
-        expected = [("b", self.b, self.n, "row"), ("c", self.c, self.m, "column")]
-        for name, array, size, part in expected[self.commodities :]:
-            if array.shape[-1:] != (size,):
-                hint = " For a column of supplies for each commodity, pass commodities=True."
-                raise ValueError(
-                    f"{name} has shape {array.shape}, but A has shape {self.A.shape}. "
-                    f"Give {name} the shape (..., {size}): one entry for each {part} of A."
-                    + hint
-                    * (name == "b" and array.shape[-2:-1] == (size,))
-                )
-        _ = self.batch_shape
-        refuse_where(self.c, lambda c: c < 0, "c", "costs cannot be negative")
-        real = not any(map(np.iscomplexobj, jax.tree.leaves((self.A, self.b))))
+        given, b = b, as_numbers(b, "b")
+        c = as_real(np.ones(A.shape[-1]) if c is None else c, "c")
+        _check_shapes(A.shape, b.shape, c.shape, bool(commodities))
+        refuse_where(c, lambda c: c < 0, "c", "costs cannot be negative")
+        entries = A.data if isinstance(A, SparseMatrix) else A
+        real = entries.dtype.kind != "c" and b.dtype.kind != "c"
         if directed and (commodities or not real):
             raise ValueError(
                 f"{'Commodities' if commodities else 'Complex flows'} share each edge through a "
                 "norm, which knows no direction. Make the problem undirected."
             )
-        if real and not is_traced((self.A, self.b)) and not (network and len(network.pairs)):
-            rows = np.swapaxes(np.asarray(b), -1, -2) if commodities else b
-            rows = balanced(self.A, rows, network.nodes if network else ())
-            self.b = as_real(np.swapaxes(rows, -1, -2) if commodities else rows, "b")
-        self.directed = bool(directed)
-        self.network = network
-        known = real and not is_traced((self.A, self.c))
-        self.zero_costs = find_zero_costs(self.A, self.c) if known else None
+        known = real and not is_traced(entries)
+        if known and not is_traced(b) and not (network and len(network.pairs)):
+            rows = np.swapaxes(np.asarray(given), -1, -2) if commodities else given
+            if (mended := balanced(A, rows, network.nodes if network else ())) is not rows:
+                b = as_real(np.swapaxes(mended, -1, -2) if commodities else mended, "b")
+        self.A, self.b, self.c, self.network = A, b, c, network
+        self.directed, self.commodities = bool(directed), bool(commodities)
+        self.zero_costs = find_zero_costs(A, c) if known and not is_traced(c) else None
 
     @property
     def n(self) -> int:
@@ -245,6 +233,26 @@ class Problem(eqx.Module):
             b = np.asarray(problem.b)
             graphs.refuse_binding(graph, capacity, network.most_flow(b, problem.directed))
         return problem
+
+
+@functools.lru_cache(maxsize=64)
+def _check_shapes(A: Shape, b: Shape, c: Shape, commodities: bool) -> None:
+    n, m = A[-2:]
+    if commodities and (b[-2:-1] != (n,) or not b[-1]):
+        raise ValueError(
+            f"B has shape {b}, but A has shape {A}. Give B the shape "
+            f"(..., {n}, k): a column of supplies for each of at least one commodity."
+        )
+    for name, shape, size, part in [("b", b, n, "row"), ("c", c, m, "column")][commodities:]:
+        if shape[-1:] != (size,):
+            hint = " For a column of supplies for each commodity, pass commodities=True."
+            raise ValueError(
+                f"{name} has shape {shape}, but A has shape {A}. "
+                f"Give {name} the shape (..., {size}): one entry for each {part} of A."
+                + hint
+                * (name == "b" and shape[-2:-1] == (size,))
+            )
+    broadcast_batches({"A": A[:-2], "b": b[: -1 - commodities], "c": c[:-1]})
 
 
 def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -21,9 +21,8 @@ def _balances(A: Matrix) -> Any:
     """
     if len(A.shape) > 2:
         return None
-    if not np.isin(
-        np.asarray(A.data if isinstance(A, SparseMatrix) else A)[..., :1], (-1, 0, 1)
-    ).all():
+    first = np.asarray(A.data if isinstance(A, SparseMatrix) else A)[..., :1]
+    if not (first == np.sign(first)).all():
         return None
     matrix = A.to_scipy() if isinstance(A, SparseMatrix) else canonical(np.asarray(A))
     from scipy.sparse import csr_array
@@ -92,7 +91,7 @@ def balanced(A: Matrix, b: Any, nodes: Sequence[Hashable] = ()) -> Any:
     if len(A.shape) > 2 or not np.size(b):
         return b
     flat, mended = np.array(b, float).reshape(-1, A.shape[-2]), []
-    for member, rows, signs in _faults(A, flat):
+    for member, rows, signs in (faults := _faults(A, flat)):
         values = flat[member, rows]
         excess, room = values @ signs, _rounding(values)
         if abs(excess) <= min(room.sum(), _MOST * np.abs(values).sum() / 2):
@@ -102,6 +101,6 @@ def balanced(A: Matrix, b: Any, nodes: Sequence[Hashable] = ()) -> Any:
         warnings.warn(
             f"{mended[0]}. That is within their rounding, so it was spread over them.", stacklevel=5
         )
-    if cause := imbalance(A, flat, nodes):
+    if faults and (cause := imbalance(A, flat, nodes)):
         warnings.warn(cause, stacklevel=5)
     return flat.reshape(np.shape(b)) if mended else b

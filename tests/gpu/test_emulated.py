@@ -1,5 +1,6 @@
 """The source that a GPU gets, run on the host with emulated threads."""
 
+import functools
 import re
 import shutil
 import subprocess
@@ -88,7 +89,14 @@ def test_what_does_not_fit_in_shared_memory_lies_in_a_workspace(launches, monkey
 
 
 @slow
-@pytest.mark.parametrize("goal", [optimum, path, crossing])
+@pytest.mark.parametrize(
+    "goal",  # with few steps, as 32 real threads take long to meet
+    [
+        functools.partial(pj.solve, gap=0.1),
+        functools.partial(pj.simulate, ts=[0.1, 0.3], tol=1e-3),
+        functools.partial(pj.convergence_time, gaps=[0.9], tol=1e-2),
+    ],
+)
 def test_sanitizers_find_no_fault_until_a_barrier_is_removed(launches, tmp_path, monkeypatch, goal):
     given, launcher = [], emulator.launcher
 
@@ -96,7 +104,7 @@ def test_sanitizers_find_no_fault_until_a_barrier_is_removed(launches, tmp_path,
         return lambda *arguments: given.append(arguments) or launcher(source)(*arguments)
 
     monkeypatch.setattr(emulator, "launcher", noting)
-    goal(dense(6, 37), standard(1, 37, 40)[3], "kernel")
+    goal(dense(6, 37).member(0), pj.NonUniform(lambda t, x: 1 + x / x.sum()), backend="kernel")
     source, (_, strides, *inputs) = launches[0][0], given[0]
     sizes = [size for _, size in source.results] + [1]
     arrays = [np.ravel(a[:1]).tolist() for a in inputs] + [[0] * size for size in sizes]
