@@ -19,6 +19,7 @@ class Status(IntEnum):
     LINEAR_SOLVE_FAILED = 7
     UNRESOLVED = 8
     STATIONARY = 9
+    UNBOUNDED = 10
 
     @property
     def label(self) -> str:
@@ -48,4 +49,6 @@ _ADVICE = {
     "optimum, or a shorter horizon.",
     Status.STATIONARY: "The state has come to rest, but the problem is not convex, so no bound "
     "says that it is optimal. Another start may find a better one.",
+    Status.UNBOUNDED: "The cost falls without end, as it does round a cycle of negative cost. "
+    "Check the signs of the costs, or bound the flows.",
 }

@@ -50,7 +50,8 @@ def read(path: Path, options: Options) -> Document:
         elif fields[0] == "a" and len(fields) == len(form.split()):
             tails.append(node(line, fields[1]))
             heads.append(node(line, fields[2]))
-            costs.append(text.cost(path, line, text.real(path, line, fields[-1], "cost")))
+            cost = text.real(path, line, fields[-1], "cost")
+            costs.append(text.cost(path, line, cost, options.directed is not False))
             if header[1] == "min":
                 if text.real(path, line, fields[3], "the lower bound") != 0:
                     raise FileError(
@@ -73,6 +74,6 @@ def read(path: Path, options: Options) -> Document:
 
 def _refuse_binding(path: Path, problem: Problem, capacities: list[tuple[int, float]]) -> None:
     assert problem.network is not None
-    most = problem.network.most_flow(np.asarray(problem.b), problem.directed)
+    most = problem.network.most_flow(np.asarray(problem.b), problem.directed, problem.c)
     for (line, capacity), flow in zip(capacities, most, strict=True):
         text.refuse_binding(path, line, capacity, flow)

@@ -49,6 +49,10 @@ def document_of(table: Table, options: Options, **about_nodes: Any) -> Document:
     if options.directed is False:
         forward = np.minimum(forward, back)
     mixed = directed and options.directed is None and np.isfinite(back).any()
+    for k in np.flatnonzero((forward < 0) | (back < 0)):
+        alone = directed and not (mixed and np.isfinite([forward[k], back[k]]).all())
+        advice = " Choose another column with --cost, or give --directed."
+        text.cost(table.path, table.rows[k].line, min(forward[k], back[k]), alone, advice)
     problem = network(
         table.path,
         (labels[0], labels[1], forward),
@@ -113,10 +117,8 @@ def _costs(
         wanted = is_open & [column == columns.cost, column == back]
         needed = wanted.any(axis=1)
         rows = [row for row, need in zip(table.rows, needed, strict=True) if need]
-        pairs = zip(rows, table._replace(rows=rows).numbers(column, "cost"), strict=True)
-        advice = " Choose another column with --cost."
         values = np.zeros(len(needed))
-        values[needed] = [text.cost(table.path, row.line, value, advice) for row, value in pairs]
+        values[needed] = table._replace(rows=rows).numbers(column, "cost")
         costs = np.where(wanted, values[:, None], costs)
     return costs
 
@@ -135,7 +137,7 @@ def _reactivity(table: Table) -> Float[np.ndarray, " rows"] | None:
 def _refuse_binding(table: Table, problem: Problem) -> None:
     """A graph with demands and capacities states a flow problem, in which the capacities count."""
     assert problem.network is not None
-    most = problem.network.most_flow(np.asarray(problem.b), problem.directed)
+    most = problem.network.most_flow(np.asarray(problem.b), problem.directed, problem.c)
     for column in table.find({"capacity"}):
         for index, flow in zip(problem.network.rows, most, strict=True):
             row = table.rows[index]

@@ -26,21 +26,15 @@ def _row_bounds(program: Program, row: str) -> tuple[float, float]:
 
 
 def _variable_bounds(path: Path, program: Program, name: str) -> tuple[float, float]:
-    """Also refuses a variable that is outside the class of programs that the dynamics solves."""
+    """Refuses bounds that have no one meaning."""
     variable = program.variables[name]
-    cost = program.sense * variable.entries.get(program.objective or "", 0)
     low, high = variable.low or 0.0, np.inf if variable.high is None else variable.high
-    if cost < 0:
-        flipped = " once maximizing is turned into minimizing" * (program.sense < 0)
-        fault = f"has cost {cost:g}{flipped}, but the dynamics needs costs that are not negative."
-    elif variable.low is None and high < 0:
+    if variable.low is None and high < 0:
         fault = (
             "has a negative upper bound and no lower one, which solvers read differently. Add one."
         )
     elif low == np.inf or high == -np.inf:
         fault = "has a bound that no number meets."
-    elif low == -np.inf and cost > 0:
-        fault = "has a cost and no lower bound, so in standard form it needs a negative cost."
     else:
         return low, high
     raise FileError(path, variable.line, f"variable {name} {fault}")
@@ -83,7 +77,7 @@ def read(path: Path, options: Options) -> Document:
     boxes = sparse.eye_array(to_own.shape[1], format="csr")[boxed]
     matrix = sparse.block_array([[A @ to_own, None], [boxes, sparse.eye_array(len(boxed))]])
     b = np.r_[-A @ shift, (high - low)[moving][boxed]]
-    c = np.r_[cost[moving], np.zeros(len(free) + len(boxed))]
+    c = np.r_[cost @ to_own, np.zeros(len(boxed))]
     constant = float(cost @ shift - sense * program.sides.get(program.objective or "", 0))
     if constant > 0 or not len(c):
         # A variable fixed at 1 carries the constant, so the gap is relative to the true objective.

@@ -177,9 +177,10 @@ def without_fortran(field: str) -> str:
     return re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", field)
 
 
-def cost(path: Path, line: int, value: float, advice: str = "") -> float:
-    if value < 0:
-        raise FileError(path, line, f"cost is {value:g}, but costs cannot be negative.{advice}")
+def cost(path: Path, line: int, value: float, one_way: bool, advice: str = "") -> float:
+    if value < 0 and not one_way:
+        rule = "costs cannot be negative on a two-way edge, where flow could go to and fro for ever"
+        raise FileError(path, line, f"cost is {value:g}, but {rule}.{advice}")
     return value
 
 

@@ -71,7 +71,7 @@ def read(path: Path, options: Options) -> Document:
     ]
     if not matches or matches[0] < 2:
         raise FileError(path, None, f"it has no cost column {wanted!r}, only {columns[2:]}.")
-    tails, heads, costs = _links(path, links, matches[0])
+    tails, heads, costs = _links(path, links, matches[0], options.directed is not False)
     text.check_count(path, *counts["numberoflinks"], len(links), "links")
     nodes = {*tails, *heads}
     line, declared = counts.get("numberofnodes", (0, len(nodes)))
@@ -92,7 +92,9 @@ def read(path: Path, options: Options) -> Document:
     )
 
 
-def _links(path: Path, links: list[tuple[int, str]], column: int) -> tuple[list, list, list]:
+def _links(
+    path: Path, links: list[tuple[int, str]], column: int, one_way: bool
+) -> tuple[list, list, list]:
     tails, heads, costs = [], [], []
     rows = [(line, content.partition(";")) for line, content in links]
     width = max((len(fields.split()) for _, (fields, _, _) in rows[:100]), default=0)
@@ -114,7 +116,7 @@ def _links(path: Path, links: list[tuple[int, str]], column: int) -> tuple[list,
             )
             fields[column] = "inf"
         value = text.real(path, line, fields[column].replace(",", "."), "cost")
-        costs.append(text.cost(path, line, value, " Choose another column with --cost."))
+        costs.append(text.cost(path, line, value, one_way, " Choose another column with --cost."))
     return tails, heads, costs
 
 

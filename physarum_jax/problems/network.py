@@ -13,6 +13,11 @@ from ..precision import as_real, is_traced, refuse_where
 from .reachability import adjacency, reached, route
 from .sparse import SparseMatrix
 
+TWO_WAY_RULE = (
+    "costs cannot be negative on a two-way edge, where flow could go to and fro for ever. "
+    "If the edges are one-way, make the problem directed"
+)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Network:
@@ -67,7 +72,7 @@ class Network:
         return out
 
     def most_flow(
-        self, b: Float[np.ndarray, "*batch n"], directed: bool
+        self, b: Float[np.ndarray, "*batch n"], directed: bool, c: Any = 0
     ) -> Float[np.ndarray, " m"]:
         """No edge of an optimal flow needs more than the supply, or than its end passes on."""
         tails, heads, b = self.tails, self.heads, b.reshape(-1, len(self.nodes))
@@ -75,6 +80,11 @@ class Network:
         if directed:
             most = np.where(np.isin(tails, heads), most, np.minimum(most, b.max(axis=0)[tails]))
             most = np.where(np.isin(heads, tails), most, np.minimum(most, -b.min(axis=0)[heads]))
+        if np.min(np.asarray(c)) < 0:  # flow may then go round a cycle for as long as it can
+            from scipy.sparse.csgraph import connected_components
+
+            part = connected_components(adjacency(len(self.nodes), tails, heads), True, "strong")[1]
+            most = np.where(part[tails] == part[heads], np.inf, most)
         return most
 
     def for_pair(self, index: int) -> "Network":
@@ -192,7 +202,10 @@ def build_network(
             f"There are {m} tails, {len(heads)} heads and costs of shape {c.shape}. "
             "Give one of each for every edge, and at least one edge."
         )
-    refuse_where(c, lambda c: c < 0, "costs", "costs cannot be negative")
+    two_way: Any = not directed
+    if reverse_costs is not None and np.shape(reverse_costs) == c.shape:
+        two_way = not is_traced(reverse_costs) and ~np.isposinf(np.asarray(reverse_costs, float))
+    refuse_where(c, lambda c: (c < 0) & two_way, "costs", TWO_WAY_RULE)
     back = None
     if reverse_costs is not None:
         c, back = _with_ways_back(c, as_real(reverse_costs, "reverse_costs"))
@@ -247,7 +260,13 @@ def _with_ways_back(c: Any, reverse: Any) -> tuple[Any, Int[np.ndarray, " back"]
     """The costs with one more for each way back that is open, and the edges that have one."""
     if reverse.shape != c.shape:
         raise ValueError(f"costs has shape {c.shape}, but reverse_costs has shape {reverse.shape}.")
-    refuse_where(reverse, lambda c: c < 0, "reverse_costs", "a way is closed by inf, not by a sign")
+    only_way = not is_traced(c) and np.isposinf(np.asarray(c))
+    refuse_where(
+        reverse,
+        lambda c: (c < 0) & ~np.array(only_way),
+        "reverse_costs",
+        "a way is closed by inf, not by a sign",
+    )
     back = np.arange(c.shape[-1])
     if not is_traced(reverse):
         reverse = np.asarray(reverse)
@@ -266,6 +285,6 @@ def _price(c: Any, usable: np.ndarray, is_open: Any) -> Any:
         return c
     xp, c = (jnp, c) if is_traced(c) else (np, np.asarray(c))
     real = xp.where(is_open, c, 0)
-    total = real.sum(-1, keepdims=True)
+    total = abs(real).sum(-1, keepdims=True)
     total = xp.where(total > 0, total, 1)
     return xp.where(usable, c, xp.where(is_open, 2 * total, total / len(is_open)))

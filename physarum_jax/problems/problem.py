@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..precision import as_numbers, as_real, is_traced, refuse_where
 from . import from_networkx as graphs
-from .network import Network, build_network
+from .network import TWO_WAY_RULE, Network, build_network
 from .sparse import Fingerprinted, Matrix, SparseMatrix, canonical
 from .supplies import balanced
+from .transport import transport
 
 Shape = tuple[int, ...]
 
@@ -26,9 +27,9 @@ class ZeroCosts(Fingerprinted):
 
 
 def find_zero_costs(A: Matrix, c: Array) -> ZeroCosts | None:
-    """`None` if no cost is zero, or if the members of the batch differ in A or in their zeros."""
+    """`None` if no cost is zero, if one is negative, or if members differ in A or in their zeros."""
     free = np.asarray(c).reshape(-1, c.shape[-1]) == 0
-    if not free.any() or len(A.shape) > 2 or (free != free[0]).any():
+    if not free.any() or len(A.shape) > 2 or (free != free[0]).any() or np.min(np.asarray(c)) < 0:
         return None
     matrix = canonical(A.to_scipy() if isinstance(A, SparseMatrix) else np.asarray(A))
     return ZeroCosts(matrix, free[0]) if np.isfinite(matrix.data).all() else None
@@ -43,7 +44,8 @@ class Problem(eqx.Module):
         A: Shape (..., n, m), dense or SciPy sparse. Rows may be dependent. If A or b is complex,
             so is f. A complex A is stored densely.
         b: Shape (..., n). On a network, an imbalance within its rounding is mended, with a warning.
-        c: Shape (..., m), by default ones. Zero costs are for `solve` alone.
+        c: Shape (..., m), by default ones. `solve` also takes zero costs, and on a directed
+            problem negative ones.
         directed: Whether flows must be non-negative.
         commodities: Whether b has shape (..., n, k), with a supply for each of k flows. They share
             the edges, and |f| is then the Euclidean norm over them.
@@ -81,7 +83,8 @@ class Problem(eqx.Module):
         given, b = b, as_numbers(b, "b")
         c = as_real(np.ones(A.shape[-1]) if c is None else c, "c")
         _check_shapes(A.shape, b.shape, c.shape, bool(commodities))
-        refuse_where(c, lambda c: c < 0, "c", "costs cannot be negative")
+        if not directed:
+            refuse_where(c, lambda c: c < 0, "c", TWO_WAY_RULE)
         entries = A.data if isinstance(A, SparseMatrix) else A
         real = entries.dtype.kind != "c" and b.dtype.kind != "c"
         if directed and (commodities or not real):
@@ -192,6 +195,20 @@ class Problem(eqx.Module):
         return cls(A, b, c, directed, commodities=commodities, network=network)
 
     @classmethod
+    def from_transport(cls, supply: Any, demand: Any, costs: Any) -> "Problem":
+        """Optimal transport between histograms. The flow is the plan, row by row.
+
+        Masses and costs may be zero. Totals that differ only by rounding are made equal, by scaling
+        the demands, so a gradient in the masses is that of the problem with this scaling.
+
+        Args:
+            supply: Shape (..., s).
+            demand: Shape (..., d).
+            costs: Shape (..., s, d).
+        """
+        return cls(*transport(supply, demand, costs), directed=True)
+
+    @classmethod
     def from_networkx(
         cls,
         graph: Any,
@@ -231,7 +248,9 @@ class Problem(eqx.Module):
         )
         if capacity is not None and (network := problem.network):
             b = np.asarray(problem.b)
-            graphs.refuse_binding(graph, capacity, network.most_flow(b, problem.directed))
+            graphs.refuse_binding(
+                graph, capacity, network.most_flow(b, problem.directed, problem.c)
+            )
         return problem
 
 

@@ -51,12 +51,17 @@ def supplies_connect(matrix: Any, b: Float[np.ndarray, "*batch n"]) -> Bool[np.n
     """Whether, along one-way edges, every demand has a supply behind it and the reverse."""
     tails, heads = edge_ends(matrix)
     forward, backward = adjacency(len(b.T), tails, heads), adjacency(len(b.T), heads, tails)
-    verdicts = []
-    for supply in b.reshape(-1, b.shape[-1]):
-        # A supply that came from A @ x may hold rounding noise where it should be zero.
-        noise = 100 * np.finfo(supply.dtype).eps * np.abs(supply).max()
-        verdicts.append(
-            reached(forward, np.flatnonzero(supply > 0))[supply < -noise].all()
-            and reached(backward, np.flatnonzero(supply < 0))[supply > noise].all()
-        )
-    return np.array(verdicts, bool).reshape(b.shape[:-1])
+    supplies = b.reshape(-1, b.shape[-1])
+    # A supply that came from A @ x may hold rounding noise where it should be zero.
+    noise = 100 * np.finfo(b.dtype).eps * np.abs(supplies).max(axis=1, keepdims=True)
+
+    def covers(graph: Any, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        if len(starts) <= len(b.T):
+            found = np.array([reached(graph, np.flatnonzero(own)) for own in starts])
+        else:  # with more members than nodes, one search from each node serves them all
+            paths = np.array([reached(graph, [node]) for node in range(len(b.T))], np.float32)
+            found = starts @ paths > 0
+        return (found | ~ends).all(axis=1)
+
+    served = covers(forward, supplies > 0, supplies < -noise)
+    return (served & covers(backward, supplies < 0, supplies > noise)).reshape(b.shape[:-1])

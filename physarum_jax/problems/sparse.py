@@ -49,8 +49,11 @@ class Pattern(Fingerprinted):
 
     ties = 0
 
-    def __init__(self, matrix: "csc_array", ties: int = 0) -> None:
-        """The last `ties` rows hold cut columns together, and are eliminated last."""
+    def __init__(self, matrix: "csc_array", ties: int = 0, above: "Pattern | None" = None) -> None:
+        """The last `ties` rows, which may be dense, are eliminated last.
+
+        `above` is the pattern of the other rows, if the ties are known to be independent of them.
+        """
         self.ties = ties
         self.shape: tuple[int, int] = matrix.shape
         self.starts = matrix.indptr.astype(np.int32)
@@ -63,7 +66,12 @@ class Pattern(Fingerprinted):
             and not matrix.data.reshape(-1, 2).sum(axis=1).any()
         )
         # A network's dependent rows are chosen per instance, so as to lie on its flow.
-        self.dependent = np.zeros(0, bool) if self.is_network else _dependent_rows(matrix)
+        self.dependent = np.zeros(0, bool)
+        if above is not None:
+            first = np.isin(np.arange(above.shape[0]), np.unique(above.components, True)[1])
+            self.dependent = np.r_[first if above.is_network else above.dependent, [False] * ties]
+        elif not self.is_network:
+            self.dependent = _dependent_rows(matrix)
         super().__init__(self.shape, self.starts, self.rows, self.is_network, self.dependent, ties)
 
     def matrix(self, data: Any) -> "csc_array":

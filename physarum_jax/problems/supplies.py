@@ -3,14 +3,16 @@
 import decimal
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from .. import precision
 from .sparse import Matrix, SparseMatrix, canonical
 
+ROUNDING = 1e-5  # totals that differ by a smaller share may do so by float32's rounding
 _MOST = 2e-3  # of the total supply: no larger imbalance is put down to rounding
 
 
@@ -104,3 +106,33 @@ def balanced(A: Matrix, b: Any, nodes: Sequence[Hashable] = ()) -> Any:
     if faults and (cause := imbalance(A, flat, nodes)):
         warnings.warn(cause, stacklevel=5)
     return flat.reshape(np.shape(b)) if mended else b
+
+
+class Balances(NamedTuple):
+    """For each row, the sum that it belongs to, and its sign there, which is 0 if there is none."""
+
+    part: Int[np.ndarray, " n"]
+    sign: Float[np.ndarray, " n"]
+
+
+def balances_of(A: Matrix) -> Balances | None:
+    if isinstance(A, SparseMatrix) and A.pattern.is_network:
+        return Balances(A.pattern.components, np.ones(A.shape[-2]))
+    sums = _balances(A)
+    return None if sums is None else Balances(sums.tocsc().indices, sums.tocsc().data)
+
+
+def rebalanced(balances: Balances, b: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """For a traced b that has been through float32. Where only that parts them, the demands are
+    scaled to the supplies."""
+    signed = b * balances.sign
+
+    def totals(values: Array) -> Array:
+        return jnp.zeros_like(values).at[..., balances.part].add(values)[..., balances.part]
+
+    given, taken = (
+        totals(jnp.where(signed > 0, signed, 0)),
+        totals(jnp.where(signed < 0, -signed, 0)),
+    )
+    scaled = (signed < 0) & (jnp.abs(given - taken) <= ROUNDING * taken)
+    return b * jnp.where(scaled, given / jnp.where(scaled, taken, 1), 1)

@@ -46,6 +46,7 @@ struct Status {
   kLinearSolveFailed = 7,
   kUnresolved = 8,
   kStationary = 9,
+  kUnbounded = 10,
  };
 };
 

@@ -126,7 +126,8 @@ class Sweeps {
     } else {  // neighbouring entries fill the vector that other instances would
       int64_t k = 0;
       const bool adjacent = std::all_of(strides, strides + 3, [](int64_t s) { return s == 0 || s == 1; });
-      const Full each[] = {Lanes<T, kVectorBytes>::all(in[0][0][0]), Lanes<T, kVectorBytes>::all(in[1][0][0]), Lanes<T, kVectorBytes>::all(in[2][0][0])};
+      const Full each[] = {Lanes<T, kVectorBytes>::all(in[0][0][0]), Lanes<T, kVectorBytes>::all(in[1][0][0]),
+                           Lanes<T, kVectorBytes>::all(in[2][0][0])};
       for (; adjacent && k + F::kWidth <= count; k += F::kWidth) {
         auto part = [&](int j) {
           Full values = each[j];

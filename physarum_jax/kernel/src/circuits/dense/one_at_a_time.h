@@ -30,9 +30,8 @@ class LoneDense {
 
   LoneDense(const Call<T>& call, const Analysis&)
       : n(call.options.n), m(call.options.m), rows(rounded(n, std::max(kVectorBytes / 4, 4))), call_(call),
-        height_(rows + (rows % (8 * kLine) ? 0 : kLine)), columns_(rounded(m, kMany), rows),
-        exact_(call, rows), rough_(call, rows), scales_(n), asleep_(m), weights_(m), base_(height_ * rows),
-        spare_(kLine * kLine) {}
+        height_(rows + (rows % (8 * kLine) ? 0 : kLine)), columns_(rounded(m, kMany), rows), exact_(call, rows),
+        rough_(call, rows), scales_(n), asleep_(m), weights_(m), base_(height_ * rows), spare_(kLine * kLine) {}
 
   int64_t matrix_size() const { return 1; }
   int64_t factor_size() const { return height_ * rows + 1; }  // the last is M's largest diagonal entry
@@ -148,9 +147,9 @@ class LoneDense {
   }
 
  private:
-  static constexpr T kSlack = T(1e-3);  // a carried step corrects for an error in its matrix
+  static constexpr T kSlack = T(1e-3);     // a carried step corrects for an error in its matrix
   static constexpr T kRounding = T(1e-7);  // of float32
-  static constexpr T kMostFall = 1000;       // a column that is left out is at least this far below each pivot
+  static constexpr T kMostFall = 1000;     // a column that is left out is at least this far below each pivot
   static constexpr T kMostGrowth = 100;
 
   static int rounded(int size, int unit) { return (size + unit - 1) / unit * unit; }
