@@ -8,6 +8,7 @@ from .calls.convergence import convergence_time
 from .calls.euler import Iterates, euler
 from .calls.lyapunov import flow, gap, lyapunov, lyapunov_rate
 from .calls.simulate import simulate
+from .calls.smooth_flow import smooth_flow
 from .calls.solve import solve
 from .dynamics import (
     Branched,
@@ -52,6 +53,7 @@ __all__ = [
     "responses",
     "schedules",
     "simulate",
+    "smooth_flow",
     "solve",
 ]
 

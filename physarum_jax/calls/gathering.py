@@ -134,3 +134,5 @@ def refuse_zero_costs(problem: Problem) -> None:
     )
     if isinstance(problem, Problem):
         refuse_where(problem.c, lambda c: c == 0, "c", rule)
+        rule = "the dynamics needs positive costs. Only `solve` and `smooth_flow` shift them"
+        refuse_where(problem.c, lambda c: c < 0, "c", rule)

@@ -1,4 +1,4 @@
-"""Checks and plans a call once, and repeats its program for later calls that differ only in numbers.
+"""Checks and plans a call once, and repeats its program when only the numbers differ.
 
 A small instance takes microseconds in the kernel, and milliseconds to check and plan. So the first
 call of each signature is watched. If it was one run of the kernel on the caller's own arrays, later
@@ -38,13 +38,13 @@ def _arrays(problem: Any, dynamics: Any) -> list | None:
     """All the arrays of a call, unless anything but their shapes might bear on its plan."""
     if type(problem) is not Problem or problem.commodities:
         return None
-    arrays = [problem.A, problem.b, problem.c]
+    arrays: list = [problem.A, problem.b, problem.c]
     if type(dynamics) is NonUniform and type(dynamics.reactivity) is schedules.Constant:
         arrays.append(dynamics.reactivity.value)
     elif dynamics is not None and type(dynamics) is not Uniform:
         return None
     real, (A, _, c) = precision.dtype(), arrays[:3]
-    if any(type(array) is not _known_type() or array.dtype != real for array in arrays):
+    if {(type(a), getattr(a, "dtype", None)) for a in arrays} != {(_known_type(), real)}:
         return None
     devices = {device for array in arrays for device in array.sharding.device_set}
     if len(devices) > 1 or devices.pop().platform != "cpu" or not 2 < A.shape[-2] <= _MOST_ROWS:
@@ -54,7 +54,7 @@ def _arrays(problem: Any, dynamics: Any) -> list | None:
     return arrays if ordinary and not precision.inside_jit() else None
 
 
-def _value(option: Any) -> Hashable:
+def _value(option: Any) -> tuple:
     """Raises `TypeError` for an option that cannot be compared by value."""
     if option is None or type(option) in (int, float, str):
         return type(option), option
@@ -81,7 +81,7 @@ def _repeating(arrays: list, run: dispatch.Run, result: Any) -> Callable[[list],
     def repeat(arrays: list) -> Any:
         heed_interrupts()
         found = jax.tree.leaves(program(*arrays, *settings))
-        return structure.unflatten([found[place] for place in sources])
+        return jax.tree.unflatten(structure, [found[place] for place in sources])
 
     return repeat
 
@@ -89,15 +89,14 @@ def _repeating(arrays: list, run: dispatch.Run, result: Any) -> Callable[[list],
 def planned_once(call: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.wraps(call)
     def wrapped(*given: Any, **options: Any) -> Any:
-        problem, dynamics = (*given, None, None)[:2]
-        if (arrays := _arrays(problem, dynamics)) is None:
+        if (arrays := _arrays(*(*given, None, None)[:2])) is None:
             return call(*given, **options)
         try:
             values = tuple(map(_value, (*given[2:], *options.values())))
         except (TypeError, ValueError):
             return call(*given, **options)
         shapes = tuple(array.shape for array in arrays)
-        key = call, len(given), shapes, problem.directed, tuple(options), values
+        key: tuple = call, len(given), shapes, given[0].directed, tuple(options), values
         key += precision.dtype(), emulator.is_wanted()
         if repeat := _programs.get(key):
             return repeat(arrays)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from ..precision import is_traced
 from ..problems.problem import Problem
 from ..problems.sparse import SparseMatrix
 from ..reductions.commodities import as_given
+from ..reductions.signed_costs import Shift, Solver, is_one_signed, shifted_costs, solved_with_shift
 from ..reductions.zero_costs.round_trip import Reduced, by_zero_costs, reduce
 from ..results import Solution
 from ..status import Status
@@ -41,6 +42,14 @@ _TOLERANCE = 6e-2
 _MARGIN = 0.8
 # A linear program with zero costs is lifted anew after this many steps.
 _STAGE = 500
+
+
+class Options(NamedTuple):
+    rough: bool  # whether the steps may be loose
+    solver: Any
+    linear_solver: str
+    max_steps: int
+    backend: str
 
 
 @planned_once
@@ -92,8 +101,12 @@ def solve(
     if isinstance(member.dynamics, Nonlinear) and x0 is None:
         member = with_fields(member, x0=on_each_device(_wide_start, jax.lax.stop_gradient(member)))
 
+    options = Options(rough, solver, linear_solver, max_steps, backend)
+    if _may_need_shift(member, problem):
+        return in_callers_capacities(_of_any_sign(member, options), decay)
+
     def integrated(reduced: Member, steps: int) -> Solution:
-        return _integrated(reduced, rough, solver, linear_solver, steps, backend)
+        return _integrated(reduced, *options._replace(max_steps=steps))
 
     solutions = []
     for part, zero_costs in by_zero_costs(member, problem.zero_costs):
@@ -111,6 +124,52 @@ def solve(
     solution = in_callers_capacities(_stacked(solutions, member.batch_shape), decay)
     vectors = (as_given(problem, solution.flow), as_given(problem, solution.potential))
     return dataclasses.replace(solution, flow=vectors[0], potential=vectors[1])
+
+
+def _may_need_shift(member: Member, problem: Problem) -> bool:
+    """Zero costs alone are removed exactly, if they are known and the whole batch has the same."""
+    if not (member.directed and member.is_linear):
+        return False
+    if is_traced(member.c):
+        return problem.zero_costs is None
+    if (least := np.nanmin(np.asarray(member.c), initial=1)) != 0:
+        return bool(least < 0)
+    if is_traced(member.A):
+        return True
+    return is_one_signed(member.A) or (problem.zero_costs is None and is_traced(member))
+
+
+def _solver(options: Options) -> Solver:
+    def solved(member: Member) -> Solution:
+        reduced = reduce(member, None)
+        return reduced.restore(_integrated(reduced.member, *options))
+
+    return solved
+
+
+def cycle_solver(backend: str) -> Solver:
+    """For the program that finds a shift, to which the caller's other settings do not apply."""
+    solved = _solver(Options(True, None, "auto", 20_000, backend))
+    settings = {"tolerance": _TOLERANCE, "end": limits.MAX_TIME}
+    arrays = {name: precision.as_real(value, name) for name, value in settings.items()}
+    return lambda member: solved(with_fields(member, **arrays))
+
+
+@eqx.filter_jit
+def _shifted_and_solved(member: Member, options: Options) -> tuple[Solution, Shift]:
+    solvers = _solver(options), cycle_solver(options.backend)
+    return on_each_device(lambda member: solved_with_shift(member, *solvers), member)
+
+
+def _of_any_sign(member: Member, options: Options) -> Solution:
+    solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options)
+    if not is_traced(member):
+        return solution
+    from ..sensitivity.optimum import differentiable_with_shift
+
+    shifted = with_fields(member, c=shifted_costs(member, shift))
+    shifted, plan = make_plan(shifted, Goal.CERTIFY, *options[1:])
+    return differentiable_with_shift(plan, shifted, solution, shift.y)
 
 
 def _rough_tolerance(problem: Problem) -> float:

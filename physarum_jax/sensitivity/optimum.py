@@ -4,9 +4,6 @@ A f = b,        Aᵀp = sign(f) c  wherever f ≠ 0
 """
 
 import functools
-import math
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,13 +12,11 @@ from jaxtyping import Array
 
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
-from ..energy import SOLVERS, Basis, EnergyMatrix, Mesh, Rows, independent_rows
-from ..energy.choice import LARGEST_TABLEAU
-from ..energy.rows import ground_network
 from ..integrate.plan import Plan
 from ..problems.sparse import SparseMatrix, times, transpose_times
 from ..results import Solution
 from .attach import Mode, Rule, attach
+from .responding import change, has_exact_circuit, responder
 
 # By the bytes of a real: the power of an edge's liveness that is its weight, and the least ln of
 # that.
@@ -45,49 +40,16 @@ def _log_weights(member: Member, found: Solution) -> Array:
     return jax.lax.stop_gradient(jnp.clip(logs, least, 0))
 
 
-def _responder(plan: Plan, member: Member, logs: Array) -> tuple[Array, Callable]:
-    """The weights w, and (v, s) ↦ y and Aᵀy, where A diag(w) Aᵀ y = A (w v) + s."""
-    A, b, ones = member.A, jnp.zeros_like(member.b), jnp.ones_like(logs)
-    network = isinstance(A, SparseMatrix) and A.pattern.is_network
-    if network or math.prod(A.shape) <= LARGEST_TABLEAU:
-        ground = ground_network(A, member.b)[0] if network else b  # type: ignore[arg-type]
-        circuit: Any = (Mesh if network else Basis)(Rows(A, b, ground, jnp.array(True)), ones)
-        circuit = circuit.near(logs)
-        factor = circuit.factor(logs, ones)
-
-        def exactly(voltage: Array, supply: Array) -> tuple[Array, Array]:
-            if not network:
-                return circuit.respond(factor, voltage, supply, False)
-            # The ground of each component takes what does not balance, and keeps its potential.
-            part = A.pattern.components  # type: ignore[union-attr]
-            supply -= ground * jax.ops.segment_sum(supply, part, len(b))[part]
-            y, drop = circuit.respond(factor, voltage, supply, False)
-            return y - jax.ops.segment_sum(ground * y, part, len(b))[part], drop
-
-        return jnp.exp(logs), exactly
-
-    # A factor of M resolves far fewer decades, so the weights are the squares of the liveness.
-    solver = SOLVERS[plan.method.linear_solver]
-    weight = jnp.exp(2 * logs / _WEIGHTS[logs.dtype.itemsize][0])
-    rows, weight = independent_rows(A, member.b, solver), weight + jnp.finfo(b.dtype).eps ** 0.75
-    inverse = solver.inverse(EnergyMatrix(rows.A, weight, rows.ground))
-
-    def plainly(voltage: Array, supply: Array) -> tuple[Array, Array]:
-        supply = supply if rows.transform is None else times(rows.transform, supply)
-        y = inverse(times(rows.A, weight * voltage) + supply)
-        return rows.restore(y), transpose_times(rows.A, y)
-
-    return weight, plainly
-
-
 def _optimum(plan: Plan, member: Member, found: Solution) -> tuple[Array, Array]:
     """The flow and potential that restore the conditions, after a small change of the problem."""
     still = jax.lax.stop_gradient(member)
-    weight, respond = _responder(plan, still, _log_weights(still, found))
+    logs = _log_weights(still, found)
+    if not has_exact_circuit(member.A):
+        # A factor of M resolves far fewer decades, so the weights are the squares of the liveness.
+        logs = 2 * logs / _WEIGHTS[logs.dtype.itemsize][0]
+        logs = jnp.log(jnp.exp(logs) + jnp.finfo(logs.dtype).eps ** 0.75)
+    weight, respond = jnp.exp(logs), responder(plan, still, logs)
     slope = transpose_times(still.A, found.potential) / still.c
-
-    def change(value: Array) -> Array:
-        return value - jax.lax.stop_gradient(value)
 
     # Each pass of the chord method makes one more order of derivatives exact.
     def improve(_: int, point: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -146,3 +108,15 @@ def differentiable(plan: Plan, member: Member, solution: Solution) -> Solution:
         )
 
     return over_batch(one, member, solution)
+
+
+@eqx.filter_jit
+def differentiable_with_shift(
+    plan: Plan, shifted: Member, solution: Solution, y: Array
+) -> Solution:
+    """The same, where `shifted` has the costs c - Aᵀy and the solution is for c."""
+    own = Solution(**(vars(solution) | {"potential": solution.potential - y}))
+    own = differentiable(plan, shifted, own)
+    offset = change(jnp.sum(jnp.where(y != 0, shifted.b, 0) * y, axis=-1))
+    bounds = {"objective": own.objective + offset, "lower_bound": own.lower_bound + offset}
+    return Solution(**(vars(own) | bounds | {"potential": own.potential + y}))
