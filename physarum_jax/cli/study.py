@@ -31,7 +31,7 @@ def command(
     shard_size: int | None = None,
     recompute: bool = False,
 ) -> int:
-    """Run a convergence study, or finish one that was interrupted.
+    """Run a study, or finish one that was interrupted.
 
     Args:
         file: The study, in TOML. Without one, a few thousand random instances meet six schedules.
@@ -43,7 +43,7 @@ def command(
             a file, the study is the one in OUT.
     """
     from .. import study as studies
-    from ..study.shards import Done, Job, missing
+    from ..study.shards import Done, Job, Pace, missing
 
     if file:
         study = studies.load(file)
@@ -58,8 +58,8 @@ def command(
     if file is None and in_process and not recompute:
         # A run this short would be timed mostly on compiling, so that is done first.
         print("Compiling ...", file=sys.stderr)
-        brief = Job.of(study)._replace(max_time=1e-9)
-        for shard in missing(study, [], None, 1):
+        brief = Job.of(studies.Study(**_DEFAULT, max_time=1e-9))
+        for shard in missing(study, [], Pace(None, 1)):
             brief.run(shard)
 
     work: dict[int, list[float]] = collections.defaultdict(lambda: [0, 0])
@@ -104,14 +104,14 @@ def _print_table(study: Any, rows: Any, work: dict[int, list[float]], in_process
 
     from ..host.machine import device_name
     from ..plot.page import shown
-    from ..study.summary import overview
+    from ..study.summary import final, overview
 
-    gap, labels = min(study.gaps), study.labels()
+    gaps, labels = study.values.get("gaps"), study.labels()
     table = Table(*study.swept, box=box.SIMPLE_HEAD)
     speed = "instances/s" if in_process else "instances/s per worker"
-    for name in ("instances", "converged", "steps", speed, "largest dL/dt"):
+    for name in ("instances", "converged", "steps", speed, *["largest dL/dt"] * bool(gaps)):
         table.add_column(name, justify="right")
-    totals = overview(rows, gap, study.values["precision"])
+    totals = overview(final(rows, gaps), study.values["precision"])
     for row in totals:
         count, seconds = work[row["setting"]]
         # Rounded down, so that 100% means every run.
@@ -121,13 +121,13 @@ def _print_table(study: Any, rows: Any, work: dict[int, list[float]], in_process
             share,
             row["steps"],
             count / seconds if count else None,
-            row["largest_rate"],
+            *([row["largest_rate"]] if gaps else []),
         )
         table.add_row(*map(shown, (*labels[row["setting"]].values(), *cells)))
     console = Console(
         markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
     )
-    console.print(f"{study.values['title']}, to gap {gap:g}")
+    console.print(study.values["title"] + (f", to gap {min(gaps):g}" if gaps else ""))
     console.print(table)
     console.print(f"device: {device_name()}" + ("" if in_process else ", and the workers' own"))
     return all(row["converged"] == row["runs"] for row in totals)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -76,8 +77,12 @@ def _program(plan: Plan, structure: Any, finish: Callable) -> Callable[..., Any]
     jitted = jax.jit(lambda *leaves: _run_in_kernel(plan, structure.unflatten(leaves), finish))
 
     def program(*leaves: Array) -> Any:
-        results = jitted(*leaves)
-        results[1].block_until_ready()  # so that an interrupt or a failure is raised by this call
+        try:
+            results = jitted(*leaves)
+            results[1].block_until_ready()  # so that a failure is raised by this call
+        except Exception:
+            time.sleep(0)  # if Ctrl-C ended the kernel, Python raises KeyboardInterrupt here
+            raise
         return results
 
     return program

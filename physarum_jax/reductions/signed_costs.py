@@ -1,7 +1,8 @@
 """Costs of any sign on a directed problem, which a shift makes positive.
 
-On Af = b the costs c and c - Aᵀy have the same optima, and objectives that differ by bᵀy. The y that
-makes them positive comes from the signs in A where those tell, and else from the dynamics itself.
+On Af = b the costs c and c - Aᵀy have the same optima, and objectives that differ by bᵀy. The y
+that makes them positive comes from the signs in A where those tell, and else from the dynamics
+itself.
 """
 
 from collections.abc import Callable
@@ -112,7 +113,8 @@ def _by_cycles(
     """y, and whether some cycle Af = 0, f ≥ 0 has a negative cost.
 
     Among cycles of unit size, the dynamics seeks the cheapest. Its potentials then leave every edge
-    that much of its size. A last column caps this at the margin, and stands in if there is no cycle.
+    that much of its size. A last column caps this at the margin, and stands in if there is no
+    cycle.
     """
     (sizes, typical), n = _sizes(member.c), member.A.shape[-2]
     fine = precision.by_precision(1e-8, 1e-4)

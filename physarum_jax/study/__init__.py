@@ -1,4 +1,4 @@
-"""Convergence studies: sweeps of `convergence_time`, stored as they go, on one machine or many."""
+"""Studies: sweeps of any call, stored as they go, on one machine or many."""
 
 from .definition import Study, load
 from .report import report

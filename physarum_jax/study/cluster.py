@@ -12,7 +12,7 @@ from typing import Any
 
 from ..host.extras import require
 from ..host.machine import cores, versions
-from .shards import Done, Job, Shard
+from .shards import Done, Job, Pace, Shard
 
 
 @contextlib.contextmanager
@@ -67,19 +67,18 @@ def _await_any(client: Any, running: Any) -> None:
 
 
 def _packed(job: Job, index: int) -> bytes:
-    """One setting's share of the job, with the user's function by value, not by module."""
+    """One setting's share of the job, with the user's functions by value, not by module."""
     import cloudpickle
 
     setting = job.settings[index]
-    module = sys.modules.get(getattr(setting.source.function, "__module__", ""))
-    own = module is not None and module.__name__.partition(".")[0] not in (
-        "physarum_jax",
-        "functools",
-    )
+    own: list[Any] = [setting.source.function, setting.law and setting.law.make]
+    own += [measure.function for measure in job.measures]
+    names = {getattr(function, "__module__", None) or "" for function in own}
+    names = {name for name in names if name.partition(".")[0] not in ("physarum_jax", "functools")}
     alone: list[Any] = [None] * len(job.settings)
     alone[index] = setting
     with contextlib.ExitStack() as stack:
-        if own:
+        for module in filter(None, map(sys.modules.get, names)):
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         return cloudpickle.dumps(job._replace(settings=alone))
@@ -97,7 +96,7 @@ def _work(packed: bytes, shard: Shard, version: str) -> Done:
     return _unpacked(packed).run(shard)
 
 
-def run_shards(client: Any, job: Job, shards: Iterator[Shard]) -> Iterator[Done]:
+def run_shards(client: Any, job: Job, shards: Iterator[Shard], pace: Pace) -> Iterator[Done]:
     """In any order. Dask reruns a lost worker's shards, and few are in flight at a time."""
     import distributed
 
@@ -108,7 +107,8 @@ def run_shards(client: Any, job: Job, shards: Iterator[Shard]) -> Iterator[Done]
     running = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
-        for shard in itertools.islice(shards, max(2 * slots(client) + 2 - running.count(), 0)):
+        pace.workers = slots(client)
+        for shard in itertools.islice(shards, max(2 * pace.workers + 2 - running.count(), 0)):
             running.add(client.submit(_work, pack(shard.setting), shard, version, pure=False))
 
     top_up()
@@ -120,5 +120,6 @@ def run_shards(client: Any, job: Job, shards: Iterator[Shard]) -> Iterator[Done]
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise OSError(f"The cluster lost a shard for good: {error}") from None
         future.release()
+        pace.note(done)
         top_up()
         yield done

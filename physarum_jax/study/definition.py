@@ -7,30 +7,27 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from pydantic import Field
 
-from ..calls import limits
 from ..dynamics import Dynamics
 from ..formats.text import read_text
 from ..problems.problem import Problem
-from . import checks, dynamics, floored, problems
+from ..problems.sparse import is_incidence
+from . import calls, checks, dynamics, floored, functions, laws, problems
+from .measures import Measure
 
-FORMAT_VERSION = 1  # of study files
-COLUMNS = (
-    *("setting", "instance", "gap", "time", "status", "objective", "lower_bound", "steps"),
-    *("max_lyapunov_rate", "stop_time", floored.COLUMN),
-)
+FORMAT_VERSION = 2  # of study files. Version 1 has only `convergence_time` and built-in dynamics.
+COLUMNS = ("setting", "instance", "status", "steps", floored.COLUMN)  # those of every call
 
-# Each top-level key's values, and its default.
+# Each top-level key's values, and its default. The call's arguments stand beside them.
 _KEYS: dict[str, tuple[Any, Any]] = {
-    "format_version": (Annotated[int, Field(ge=1, le=FORMAT_VERSION)], FORMAT_VERSION),
+    "format_version": (Annotated[int, Field(ge=1, le=FORMAT_VERSION)], 1),
     "title": (str, "Convergence study"),
     "seed": (int, 0),
     "instances": (Annotated[int, Field(ge=1, lt=2**32)], 1000),
-    "gaps": (Annotated[list[float], Field(min_length=1)], [1e-2, 1e-4, 1e-6]),
-    "max_steps": (Annotated[int, Field(ge=1, lt=2**31)], 100_000),
-    "max_time": (Annotated[float, Field(gt=0, allow_inf_nan=False)], limits.MAX_TIME),
     "precision": (str, "float64"),
     "problem": (dict[str, Any], {}),
     "dynamics": (dict[str, Any], {}),
@@ -43,17 +40,27 @@ class Setting(NamedTuple):
     problem: dict[str, Any]
     dynamics: dict[str, Any]
     source: problems.Source
+    arguments: dict[str, Any]  # of the call
+    law: laws.Law | None  # if the dynamics is the user's own
 
     def draw(self, indices: np.ndarray) -> tuple[Problem, Dynamics]:
-        indices = indices.astype(np.uint32)
+        """For a built-in dynamics."""
+        return self.source.draw(indices.astype(np.uint32))[0], self.draw_dynamics(indices)
+
+    def draw_dynamics(self, indices: np.ndarray) -> Dynamics:
         m, stream = self.source.shape[1], self.source.stream
-        return self.source.draw(indices), dynamics.draw(self.dynamics, m, stream, indices)
+        return dynamics.draw(self.dynamics, m, stream, indices.astype(np.uint32))
+
+    def for_law(self, indices: np.ndarray) -> tuple[PRNGKeyArray, dict[str, Any]]:
+        """The keys and arguments of the user's function."""
+        keys = problems.keys_of(jnp.asarray(self.source.stream), 1, jnp.asarray(indices, np.uint32))
+        return keys, {name: v for name, v in self.dynamics.items() if name != "function"}
 
 
 class Study:
     """A study, checked in full. The keyword arguments are the keys of a study file.
 
-    `problem["function"]` may be a function `f(key, **parameters)` that returns one `Problem`.
+    Wherever a file names a function, a Python function may stand.
 
     Attributes:
         values: Every top-level key, with defaults filled in.
@@ -62,38 +69,79 @@ class Study:
     """
 
     def __init__(self, **keys: Any) -> None:
-        checks.known_keys("", keys, _KEYS)
-        keys = _plain(keys)
-        if isinstance(keys.get("gaps"), float):
-            keys["gaps"] = [keys["gaps"]]
+        checks.known_keys("", keys, {*_KEYS, "call", "measure", *calls.ARGUMENTS})
+        keys = _anchored(_plain(keys), Path())
         self.values = {
             name: checks.typed(name, keys.get(name, default), kind)
             for name, (kind, default) in _KEYS.items()
         }
         checks.one_of("precision", self.values["precision"], ("float64", "float32"))
-        if len(set(self.gaps)) < len(self.gaps):
-            raise ValueError(f"gaps is {self.gaps}, which lists a gap twice.")
-        self.values["problem"] = problems.anchored(self.values["problem"], Path())
+        self.call = checks.one_of("call", keys.get("call", calls.TIMES), calls.CALLS)
+        arguments: dict[str, Any] = dict(calls.DEFAULTS) if self.call == calls.TIMES else {"call": self.call}
+        arguments |= {name: keys[name] for name in calls.ARGUMENTS if name in keys}
+        for name in {"gaps", "ts"} & arguments.keys():
+            arguments[name] = (
+                arguments[name] if isinstance(arguments[name], list) else [arguments[name]]
+            )
+        self.values |= arguments
+        arguments.pop("call", None)
+        if given := keys.get("measure"):
+            self.values["measure"] = given if isinstance(given, list) else [given]
+        self.measures = [Measure.of(one) for one in self.values.get("measure", [])]
+
         tables = self.values["problem"], self.values["dynamics"]
         self.swept = [key for table in tables for key in table if isinstance(table[key], list)]
-        all_dynamics = dynamics.settings_of(tables[1])
+        self.swept += [name for name, v in arguments.items() if calls.is_swept(name, v)]
+        all_dynamics = (laws if "function" in tables[1] else dynamics).settings_of(tables[1])
+        own = {d["function"] for d in all_dynamics if "function" in d}
+        made = {one: laws.Law(functions.named("dynamics.function", one)) for one in own}
         with jax.enable_x64(self.x64):
-            limits.checked_gap(self.gaps, "gaps", vector=True)
+            all_arguments = calls.settings_of(self.call, arguments)
             all_problems = problems.settings_of(tables[0])
-            checks.few_enough(len(all_problems) * len(all_dynamics))
+            checks.few_enough(len(all_problems) * len(all_dynamics) * len(all_arguments))
             sources = [(p, self._source(p)) for p in all_problems]
-        self.settings = [Setting(p, d, source) for p, source in sources for d in all_dynamics]
-        for name in tables[0]:
-            if name in self.swept and (name in COLUMNS or any(name in d for d in all_dynamics)):
-                raise ValueError(
-                    f"problem.{name} clashes with another column. Rename that parameter."
-                )
+            self.settings = [
+                Setting(p, d, source, a, made.get(d.get("function")))
+                for p, source in sources
+                for d in all_dynamics
+                for a in all_arguments
+            ]
+            self._check()
+
+    def _check(self) -> None:
+        taken = {*COLUMNS, *calls.COLUMNS[self.call]}
+        for table in ("problem", "dynamics"):
+            for name, value in self.values[table].items():
+                if isinstance(value, list) and (name in taken or self.swept.count(name) > 1):
+                    raise ValueError(
+                        f"{table}.{name} clashes with another column. Rename that parameter."
+                    )
         for setting in self.settings:
-            if setting.source.directed and setting.dynamics["kind"] in ("refined", "branched"):
+            if setting.source.directed and setting.dynamics.get("kind") in ("refined", "branched"):
                 kind = setting.dynamics["kind"]
                 raise ValueError(
                     f"dynamics.kind is {kind!r}, which has no form for a directed problem."
                 )
+            if not (setting.source.positive or self.call == "solve"):
+                raise ValueError(
+                    "In [problem]: The problem has zero costs or negative ones, for which the "
+                    'dynamics is not defined. Only call = "solve" takes them.'
+                )
+        built_in = [measure.name for measure in self.measures if measure.is_built_in]
+        if built_in and self.call == calls.TIMES:
+            raise ValueError(
+                f"The measure {built_in[0]} needs capacities, which convergence_time does not "
+                'give. Set call = "solve", "simulate" or "euler".'
+            )
+        for source in {id(s.source): s.source for s in self.settings}.values():
+            if "recovered" in built_in and not source.has_truth:
+                raise ValueError(
+                    "The measure recovered needs a planted signal. Use the family sparse_recovery, "
+                    "or a function that returns a problem and its signal."
+                )
+            first = np.zeros(1, np.uint32)
+            if "loops" in built_in and not is_incidence(source.draw(first)[0].A).all():
+                raise ValueError("The measure loops needs a network, and this problem is none.")
 
     def _source(self, setting: Mapping[str, Any]) -> problems.Source:
         try:
@@ -115,13 +163,23 @@ class Study:
 
     def labels(self) -> list[dict[str, Any]]:
         """The swept parameters of each setting; `None` where one does not apply."""
-        rows = [
-            {name: problems.label((s.dynamics | s.problem).get(name)) for name in self.swept}
-            for s in self.settings
-        ]
+        rows = []
+        for setting in self.settings:
+            tables = setting.problem, setting.dynamics, setting.arguments
+            given = self.values["problem"], self.values["dynamics"], self.values
+            pairs = list(zip(tables, given, strict=True))
+            swept = {
+                k: v
+                for own, table in pairs
+                for k, v in own.items()
+                if isinstance(table.get(k), list)
+            }
+            rows.append({name: functions.label(swept.get(name)) for name in self.swept})
         for name in self.swept:  # a column has one type
             kinds = {type(row[name]) for row in rows} - {type(None)}
-            cast = float if kinds == {int, float} else str if len(kinds) > 1 else None
+            cast = (
+                float if kinds == {int, float} else str if len(kinds) > 1 or list in kinds else None
+            )
             for row in rows:
                 if row[name] is not None and name in ("file", "function"):
                     row[name] = Path(row[name]).name
@@ -134,9 +192,21 @@ class Study:
         free = ("format_version", "title", "instances", "problem", "dynamics")
         known = {id(s.problem): s.problem for s in self.settings}
         known = {key: problems.identity(problem) for key, problem in known.items()}
-        settings = [[known[id(s.problem)], s.dynamics] for s in self.settings]
+        digests = {law: functions.digest(law.make) for law in {s.law for s in self.settings} if law}
+        settings = [
+            [known[id(s.problem)], s.dynamics | ({"function": digests[s.law]} if s.law else {})]
+            for s in self.settings
+        ]
         fixed = {name: value for name, value in self.values.items() if name not in free}
+        if self.measures:
+            fixed["measure"] = [measure.identity() for measure in self.measures]
         return fixed | {"swept": sorted(self.swept), "settings": settings}
+
+    @property
+    def fits_version_one(self) -> bool:
+        """Whether every release can read it."""
+        plain = self.values.keys() == {*_KEYS, *calls.DEFAULTS} and self.settings[0].law is None
+        return plain and not calls.ARGUMENTS.keys() & set(self.swept)
 
     def rebuild(self, setting: int, instance: int) -> tuple[Problem, Dynamics]:
         """The problem and dynamics behind a row of the results."""
@@ -146,10 +216,24 @@ class Study:
                 f"{len(self.settings) - 1}, and instances from 0."
             )
         with jax.enable_x64(self.x64):
-            problem, drawn = self.settings[setting].draw(np.array([instance]))
-            return problem.member(0) if problem.batch_shape else problem, jax.tree.map(
-                lambda a: a[0], drawn
-            )
+            own, indices = self.settings[setting], np.array([instance], np.uint32)
+            problem = own.source.draw(indices)[0]
+            problem = problem.member(0) if problem.batch_shape else problem
+            if own.law is None:
+                return problem, jax.tree.map(lambda a: a[0], own.draw_dynamics(indices))
+            keys, arguments = own.for_law(indices)
+            return problem, own.law.one(keys[0], problem.m, arguments)
+
+
+def _anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With every path made absolute."""
+    keys = dict(keys)
+    for table in ("problem", "dynamics"):
+        if isinstance(keys.get(table), dict):
+            keys[table] = problems.anchored(keys[table], folder)
+    if "measure" in keys:
+        keys["measure"] = functions.anchored(keys["measure"], folder)
+    return keys
 
 
 def _plain(value: Any) -> Any:
@@ -166,10 +250,7 @@ def load(path: str | os.PathLike[str]) -> Study:
     path = Path(path)
     text = read_text(path, "utf-8")  # as TOML demands, though a byte-order mark is heeded
     try:
-        keys = tomllib.loads(text)
-        if isinstance(keys.get("problem"), dict):
-            keys["problem"] = problems.anchored(keys["problem"], path.parent)
-        return Study(**keys)
+        return Study(**_anchored(tomllib.loads(text), path.parent))
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
     except RecursionError:

@@ -22,7 +22,7 @@ from ..dynamics import (
     schedules,
 )
 from ..problems import random
-from . import checks
+from . import checks, functions
 from .problems import keys_of
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -80,7 +80,9 @@ def _resolve(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def settings_of(table: Mapping[str, Any]) -> list[dict[str, Any]]:
-    checks.known_keys("dynamics.", table, {"kind", "reactivity", "response", *PARAMETERS})
+    checks.known_keys(
+        "dynamics.", table, {"kind", "function", "reactivity", "response", *PARAMETERS}
+    )
     return checks.expand("dynamics", table, _resolve)
 
 
@@ -123,5 +125,4 @@ def _draw(setting: dict[str, Any], m: int, stream: Any, indices: Any) -> Dynamic
 
 def draw(setting: Mapping[str, Any], m: int, stream: np.ndarray, indices: np.ndarray) -> Dynamics:
     """The same random numbers serve every dynamics, so comparisons between them are paired."""
-    arrays = {name: np.array(v) if type(v) is float else v for name, v in setting.items()}
-    return _draw(arrays, m, stream, indices)
+    return _draw(functions.traced(setting), m, stream, indices)

@@ -1,13 +1,11 @@
 """The [problem] table: a family, a file or the user's function, and how instances are drawn."""
 
+import contextlib
 import dataclasses
-import functools
 import hashlib
-import importlib
 import inspect
 import json
 import math
-import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -24,7 +22,8 @@ from ..dynamics import jaxprs
 from ..formats.text import LIMITS
 from ..problems import random
 from ..problems.problem import Problem
-from . import checks
+from . import checks, functions
+from .instances import Unstacked
 
 FAMILIES = {
     name: getattr(random, name)
@@ -43,9 +42,9 @@ def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(value, list):
             return [anchor(key, one) for one in value]
         is_path = "file" in table and key in _PATH_KEYS and isinstance(value, str | Path)
-        if is_path or (key == "function" and isinstance(value, str) and ".py:" in value):
+        if is_path:
             return str((folder / value).absolute())
-        return value
+        return functions.anchored(value, folder) if key == "function" else value
 
     return {key: anchor(key, value) for key, value in table.items()}
 
@@ -53,30 +52,7 @@ def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def function_of(setting: Mapping[str, Any]) -> Callable[..., Problem]:
     if "family" in setting:
         return FAMILIES[checks.one_of("problem.family", setting["family"], FAMILIES)]
-    given = setting["function"]
-    if callable(given):
-        return given
-    place, _, name = str(given).rpartition(":")
-    if not place:
-        raise ValueError(
-            f"problem.function is {given!r}, but must be like 'family.py:make'. If the study was "
-            "given a Python function, use that Study object."
-        )
-    try:
-        is_file = place.endswith(".py")
-        names = (
-            _script(place, Path(place).read_bytes())
-            if is_file
-            else vars(importlib.import_module(place))
-        )
-    except (OSError, ImportError, SyntaxError) as error:
-        raise ValueError(f"problem.function {given!r} cannot be loaded: {error}") from None
-    return names[checks.one_of("problem.function", name, [k for k in names if callable(names[k])])]
-
-
-@functools.cache
-def _script(path: str, content: bytes) -> dict[str, Any]:
-    return runpy.run_path(path)
+    return functions.named("problem.function", setting["function"])
 
 
 def _parameters(setting: Mapping[str, Any]) -> dict[str, inspect.Parameter]:
@@ -112,17 +88,14 @@ def settings_of(table: Mapping[str, Any]) -> list[dict[str, Any]]:
                 )
                 setting[name] = checks.typed(f"problem.{name}", given[name], kind_of_value)
             elif parameter.default is parameter.empty:
-                raise ValueError(f"problem.{name} is missing, and {label(given[kind])} needs it.")
+                raise ValueError(
+                    f"problem.{name} is missing, and {functions.label(given[kind])} needs it."
+                )
             elif kind == "family":
                 setting[name] = parameter.default
         return setting
 
     return checks.expand("problem", table, resolve)
-
-
-def label(value: Any) -> Any:
-    """A value as it stands in the results."""
-    return getattr(value, "__name__", type(value).__name__) if callable(value) else value
 
 
 def identity(setting: Mapping[str, Any]) -> dict[str, Any]:
@@ -133,13 +106,7 @@ def identity(setting: Mapping[str, Any]) -> dict[str, Any]:
             if isinstance(setting.get(key), str):
                 known[key] = hashlib.sha256(formats.text.read_bytes(Path(setting[key]))).hexdigest()
     elif "function" in setting:
-        function = function_of(setting)
-        try:
-            source = inspect.getsource(function)
-        except (OSError, TypeError):  # typed at a prompt, or not a plain function
-            code = getattr(function, "__code__", None)
-            source = repr((code.co_code, code.co_names)) if code else label(function)
-        known["function"] = hashlib.sha256(source.encode()).hexdigest()
+        known["function"] = functions.digest(function_of(setting))
     return known
 
 
@@ -155,12 +122,25 @@ def keys_of(stream: Array, purpose: int, indices: Int[Array, " k"]) -> PRNGKeyAr
     return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)
 
 
+def _paired(made: Any) -> tuple[Any, Any]:
+    """A problem and its truth, which may be `None`."""
+    return made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+
+
+def _stacked(truths: tuple) -> Any:
+    with contextlib.suppress(ValueError, TypeError):
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *truths)
+        if all(leaf.dtype.kind in "biufc" for leaf in jax.tree.leaves(stacked)):
+            return stacked
+    return Unstacked(truths)
+
+
 @eqx.filter_jit
-def _draw(
-    function: Callable, digest: bytes, parameters: dict, stream: Any, indices: Any
-) -> Problem:
+def _draw(function: Callable, digest: bytes, parameters: dict, stream: Any, indices: Any) -> Any:
     """The digest makes `jit` notice that a variable which the function reads has changed."""
-    return jax.vmap(lambda key: function(key, **parameters))(keys_of(stream, 0, indices))
+    return eqx.filter_vmap(lambda key: _paired(function(key, **parameters)))(
+        keys_of(stream, 0, indices)
+    )
 
 
 @eqx.filter_jit
@@ -205,6 +185,8 @@ class Source:
     shape: tuple[int, int] = (0, 0)
     entries: int = 1  # that one instance stores
     directed: bool = False
+    positive: bool = True  # as far as its costs are known
+    has_truth: bool = False
     commodities: int | None = None  # to draw in place of each instance's own supply
 
     @classmethod
@@ -223,26 +205,25 @@ class Source:
             sample = source.fixed = jax.device_get(formats.read(setting["file"], **values))
         else:
             _check_size(setting)
-            # Real numbers become arrays, so that a sweep over them compiles once.
             source.function = function = function_of(setting)
-            source.parameters = {
-                k: np.array(v) if type(v) is float else v for k, v in values.items()
-            }
+            values |= {"with_signal": True} if function is random.sparse_recovery else {}
+            source.parameters = functions.traced(values)
             try:
                 program, shapes, rest = eqx.filter_make_jaxpr(
                     lambda key, parameters: function(key, **parameters)
                 )(jax.random.key(0), source.parameters)
                 sample = eqx.combine(shapes, rest)
                 source.digest = b"" if "family" in setting else jaxprs.digest(program)
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError):
+            except functions.UNTRACEABLE:
                 source.traceable, source.parameters = False, values
                 sample = function(jax.random.key(0), **values)
+        sample, truth = _paired(sample)
+        source.has_truth = truth is not None
         if not isinstance(sample, Problem) or sample.batch_shape:
             raise ValueError(
                 "A study's file or function must give one pj.Problem, with no batch axes."
             )
-        if isinstance(sample.c, np.ndarray | Array) and not np.all(sample.c):
-            raise ValueError("The problem has zero costs, for which the dynamics is not defined.")
+        source.positive = not (eqx.is_array(sample.c) and np.any(np.asarray(sample.c) <= 0))
         if source.commodities and sample.directed:
             raise ValueError("Commodities share two-way edges only. Set directed = false.")
         stored = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(sample))
@@ -251,24 +232,26 @@ class Source:
         source.shape, source.directed = (sample.n, sample.m), sample.directed
         return source
 
-    def draw(self, indices: np.ndarray) -> Problem:
-        problem = self._as_given(indices)
+    def draw(self, indices: np.ndarray) -> tuple[Problem, Any]:
+        """The problems and their truths."""
+        problem, truth = self._as_given(indices)
         if self.commodities is None:
-            return problem
-        return _with_commodities(problem, self.commodities, self.stream, indices)
+            return problem, truth
+        return _with_commodities(problem, self.commodities, self.stream, indices), truth
 
-    def _as_given(self, indices: np.ndarray) -> Problem:
+    def _as_given(self, indices: np.ndarray) -> tuple[Problem, Any]:
         if self.function is None:
             assert self.fixed is not None
-            return self.fixed
+            return self.fixed, None
         if self.traceable:
             return _draw(self.function, self.digest, self.parameters, self.stream, indices)
         keys = keys_of(jnp.asarray(self.stream), 0, jnp.asarray(indices))
-        drawn = [self.function(key, **self.parameters) for key in keys]
+        pairs = [_paired(self.function(key, **self.parameters)) for key in keys]
+        drawn, truths = zip(*pairs, strict=True)
         if any(
             (problem.A.shape, problem.b.shape) != (self.shape, drawn[0].b.shape)
             for problem in drawn
         ):
             raise ValueError("problem.function must give instances of one shape for each setting.")
         A, b, c = (np.stack([np.asarray(getattr(p, name)) for p in drawn]) for name in "Abc")
-        return Problem(A, b, c, self.directed, commodities=drawn[0].commodities)
+        return Problem(A, b, c, self.directed, commodities=drawn[0].commodities), _stacked(truths)

@@ -4,22 +4,22 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ..host.files import write_atomically
 from ..plot.page import Page, shown
-from ..plot.style import COLOURS, literal, panels
-from . import floored, store, summary
+from ..plot.style import literal, panels
+from . import calls, floored, store, summary
+from .definition import COLUMNS
+from .measure_report import add_measures
+from .series import Labels, legend, line, named, numeric, series
 from .survival import Curve, Quantile, exponent
 
 _LEVELS = {"median": 0.5, "90%": 0.9, "99%": 0.99}
 _LISTED = 10
-_DASHES = ("-", "--", ":", "-.")
 
-Labels = dict[int, dict[str, Any]]
 Curves = dict[tuple[int, float], Curve]
 
 
@@ -28,8 +28,8 @@ def report(out: str | os.PathLike[str]) -> Path:
     folder = Path(out)
     manifest, rows = store.read_manifest(folder), store.scan(folder)
     study = manifest["study"]
-    gaps, curves = sorted(study["gaps"], reverse=True), summary.curves(rows)
-    totals = summary.overview(rows, gaps[-1], study["precision"])
+    timed, last = "gaps" in study, summary.final(rows, study.get("gaps"))
+    totals = summary.overview(last, study["precision"])
     labels = {row["setting"]: manifest["labels"][row["setting"]] for row in totals}
 
     page = Page(folder, study["title"])
@@ -39,16 +39,32 @@ def report(out: str | os.PathLike[str]) -> Path:
     runs, converged = (sum(row[name] for row in totals) for name in ("runs", "converged"))
     planned = study["instances"] * len(manifest["labels"])
     unfinished = f" The study is unfinished: {planned:,} runs are planned." * (runs < planned)
+    goal = f"met the gap {min(study['gaps']):g}" if timed else "converged"
+    rest = "Runs that hit a limit are censored" if timed else "The others are counted"
     page.add(
         "p",
-        f"{runs:,} runs in {len(labels)} settings, of which {converged:,} met the gap "
-        f"{gaps[-1]:g}. "
-        f"Runs that hit a limit are censored, not dropped.{unfinished}",
+        f"{runs:,} runs in {len(labels)} settings, of which {converged:,} {goal}. "
+        f"{rest}, not dropped.{unfinished}",
     )
-    _shares(page, labels, gaps, curves)
-    _quantiles(page, labels, gaps, curves, totals)
-    _exponents(page, labels, gaps, curves)
-    _outliers(page, labels, rows.filter(pl.col("gap") == gaps[-1]), totals, study["precision"])
+    own = {*COLUMNS, *calls.COLUMNS[study.get("call", calls.TIMES)], *manifest["labels"][0]}
+    measures = [name for name in rows.collect_schema() if name not in own]
+    if timed:
+        gaps, curves = sorted(study["gaps"], reverse=True), summary.curves(rows)
+        _shares(page, labels, gaps, curves)
+        _quantiles(page, labels, gaps, curves, totals)
+        _exponents(page, labels, gaps, curves)
+    if measures or not timed:
+        add_measures(page, labels, last, measures + ["converged", "steps"] * (not timed))
+    example = _outliers(page, labels, last, totals, study["precision"]) if timed else None
+    example = _failures(page, labels, last) or example
+    example = example or last.head(1).collect().row(0, named=True)
+    page.add("h2", "Rebuilding an instance")
+    page.add(
+        "pre",
+        'import jax\nimport physarum_jax as pj\n\njax.config.update("jax_enable_x64", True)\n'
+        f"problem, dynamics = pj.study.rebuild({str(page.folder)!r}, "
+        f"setting={example['setting']}, instance={example['instance']})",
+    )
     page.add("h2", "The study")
     page.add(
         "pre", "\n".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in study.items())
@@ -57,40 +73,19 @@ def report(out: str | os.PathLike[str]) -> Path:
     return page.write("report.html")
 
 
-def _named(label: dict[str, Any]) -> str:
-    return (
-        ", ".join(f"{name} = {shown(v)}" for name, v in label.items() if v is not None)
-        or "all runs"
-    )
-
-
-def _line(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index // len(COLOURS) % 4]}
-
-
-def _legend(figure: Any, axes: Any) -> None:
-    handles, names = axes.get_legend_handles_labels()
-    if 1 < len(names) <= 32:
-        columns = max(int(figure.get_figwidth() * 13 // (max(map(len, names)) + 8)), 1)
-        figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(names) / columns))
-        figure.legend(
-            handles, names, loc="outside lower center", ncols=columns, frameon=False, fontsize=8
-        )
-
-
 def _shares(page: Page, labels: Labels, gaps: list[float], curves: Curves) -> None:
     page.add("h2", "Share converged over time")
     figure, axes = panels(min(len(gaps), 3), math.ceil(len(gaps) / 3))
     for panel, gap in zip(axes, gaps, strict=False):
         for index, (setting, label) in enumerate(labels.items()):
             curve = curves[setting, gap]
-            drawn = (curve.time > 0) & np.isfinite(curve.time)
-            time, share, low, high = (values[drawn] for values in curve)
-            panel.step(time, share, where="post", label=literal(_named(label)), **_line(index))
+            kept = (curve.time > 0) & np.isfinite(curve.time)
+            time, share, low, high = (values[kept] for values in curve)
+            panel.step(time, share, where="post", label=literal(named(label)), **line(index))
             panel.fill_between(
-                time, low, high, step="post", alpha=0.15, color=_line(index)["color"], lw=0
+                time, low, high, step="post", alpha=0.15, color=line(index)["color"], lw=0
             )
-        if not any(len(line.get_xdata()) for line in panel.lines):
+        if not any(len(drawn.get_xdata()) for drawn in panel.lines):
             panel.set_xlim(0.1, 10)
         panel.set(
             xscale="log",
@@ -101,7 +96,7 @@ def _shares(page: Page, labels: Labels, gaps: list[float], curves: Curves) -> No
         )
     for unused in axes[len(gaps) :]:
         unused.set_axis_off()
-    _legend(figure, axes[0])
+    legend(figure, axes[0])
     page.figure("share-converged", figure, "Kaplan-Meier estimates, with pointwise 95% bands.")
 
 
@@ -110,35 +105,21 @@ def _interval(quantile: Quantile) -> str:
     return f"{value} ({low} to {high})" if math.isfinite(quantile.value) else "not reached"
 
 
-def _series(labels: Labels, name: str) -> dict[str, list[tuple[Any, int]]]:
-    """The settings that differ in this parameter alone, as (its value, the setting)."""
-    series: dict[str, list[tuple[Any, int]]] = {}
-    for setting, label in labels.items():
-        if label[name] is not None:
-            rest = {other: value for other, value in label.items() if other != name}
-            series.setdefault(_named(rest), []).append((label[name], setting))
-    return {rest: sorted(points) if _numeric(points) else points for rest, points in series.items()}
-
-
-def _numeric(points: list[tuple[Any, int]]) -> bool:
-    return all(type(value) in (int, float) for value, _ in points)
-
-
 def _quantiles(
     page: Page, labels: Labels, gaps: list[float], curves: Curves, totals: list[dict]
 ) -> None:
     page.add("h2", f"Quantiles of the time to gap {gaps[-1]:g}")
     for number, name in enumerate(next(iter(labels.values()))):
         figure, axes = panels(len(_LEVELS))
-        series = _series(labels, name)
-        ticks = list(dict.fromkeys(value for points in series.values() for value, _ in points))
-        numeric = all(map(_numeric, series.values()))
+        lines = series(labels, name)
+        ticks = list(dict.fromkeys(value for points in lines.values() for value, _ in points))
+        on_scale = all(map(numeric, lines.values()))
         for panel, (title, level) in zip(axes, _LEVELS.items(), strict=True):
-            for index, (rest, points) in enumerate(series.items()):
+            for index, (rest, points) in enumerate(lines.items()):
                 found = np.array([curves[s, gaps[-1]].quantile(level) for _, s in points])
                 value, low, high = np.where(np.isfinite(found) & (found > 0), found, np.nan).T
-                places = [v if numeric else ticks.index(v) for v, _ in points]
-                style = _line(index) | ({} if numeric else {"linestyle": ""})
+                places = [v if on_scale else ticks.index(v) for v, _ in points]
+                style = line(index) | ({} if on_scale else {"linestyle": ""})
                 errors = np.nan_to_num([value - low, high - value])
                 panel.errorbar(
                     places, value, errors, marker="o", ms=4, capsize=2, label=literal(rest), **style
@@ -146,18 +127,18 @@ def _quantiles(
                 panel.plot(
                     np.where(np.isnan(high), places, np.nan), value, "^", color=style["color"], ms=9
                 )
-            if not any(np.isfinite(line.get_ydata()).any() for line in panel.lines):
+            if not any(np.isfinite(drawn.get_ydata()).any() for drawn in panel.lines):
                 panel.set_ylim(0.1, 10)
                 panel.text(0.5, 0.5, "not reached", ha="center", transform=panel.transAxes)
-            if numeric and ticks and min(ticks) > 0:
+            if on_scale and ticks and min(ticks) > 0:
                 panel.set(xscale="log", xlim=(min(ticks) / 1.3, max(ticks) * 1.3))
             names = [literal(shown(tick)) for tick in ticks]
             panel.set_xticks(
-                ticks if numeric else range(len(ticks)), names, rotation=0 if numeric else 30
+                ticks if on_scale else range(len(ticks)), names, rotation=0 if on_scale else 30
             )
             panel.set_xticks([], minor=True)
             panel.set(yscale="log", xlabel=literal(name), ylabel="time t", title=title)
-        _legend(figure, axes[0])
+        legend(figure, axes[0])
         caption = (
             f"Against {name}, with 95% intervals. A triangle marks an interval with no upper end."
         )
@@ -181,8 +162,8 @@ def _exponents(page: Page, labels: Labels, gaps: list[float], curves: Curves) ->
     page.add("h2", "Scaling exponents")
     table = []
     for name in next(iter(labels.values())):
-        for rest, points in _series(labels, name).items():
-            if _numeric(points) and len(points) > 1:
+        for rest, points in series(labels, name).items():
+            if numeric(points) and len(points) > 1:
                 row = {"parameter": name, "holding": rest}
                 for gap in gaps:
                     medians = [curves[setting, gap].quantile(0.5) for _, setting in points]
@@ -196,19 +177,17 @@ def _exponents(page: Page, labels: Labels, gaps: list[float], curves: Curves) ->
     page.table(table)
 
 
+def _listing(page: Page, labels: Labels, rows: pl.LazyFrame, *columns: str) -> dict | None:
+    """Lists the rows that lead in the first column, and returns the first of them."""
+    top = rows.top_k(_LISTED, by=columns[0]).sort(columns[0], "instance", descending=True)
+    found = summary.collected(top.select("setting", "instance", *columns)).to_dicts()
+    page.table([row | {"instance": str(row["instance"])} | labels[row["setting"]] for row in found])
+    return found[0] if found else None
+
+
 def _outliers(
     page: Page, labels: Labels, rows: pl.LazyFrame, totals: list[dict], precision: str
-) -> None:
-    def listing(chosen: pl.LazyFrame, *columns: str) -> list[dict[str, Any]]:
-        found = summary.collected(chosen.select("setting", "instance", *columns)).to_dicts()
-        page.table(
-            [row | {"instance": str(row["instance"])} | labels[row["setting"]] for row in found]
-        )
-        return found
-
-    def top(chosen: pl.LazyFrame, column: str) -> pl.LazyFrame:
-        return chosen.top_k(_LISTED, by=column).sort(column, "instance", descending=True)
-
+) -> dict | None:
     page.add("h2", "Lyapunov violations")
     count = sum(row["violations"] for row in totals)
     largest = max(
@@ -220,21 +199,15 @@ def _outliers(
         "objective at some "
         f"step. The largest dL/dt seen was {shown(largest)}. On directed problems L may rise.",
     )
-    listing(top(rows.filter(summary.rising(precision)), "max_lyapunov_rate"), "max_lyapunov_rate")
-
+    _listing(page, labels, rows.filter(summary.rising(precision)), "max_lyapunov_rate")
     page.add("h2", "Slowest instances")
-    met = pl.col("time").is_finite()
-    slowest = listing(top(rows.filter(met), "time"), "time", "steps")
-    page.add("h2", "Failed and censored instances")
-    statuses = summary.collected(rows.filter(~met).group_by("status").len().sort("status")).rows()
-    page.add("p", "; ".join(f"{status}: {n:,}" for status, n in statuses) or "There were none.")
-    failed = listing(top(rows.filter(~met), "stop_time"), "status", "stop_time", "steps")
+    return _listing(page, labels, rows.filter("converged"), "time", "steps")
 
-    example = (failed or slowest)[0]
-    page.add("h2", "Rebuilding an instance")
-    page.add(
-        "pre",
-        'import jax\nimport physarum_jax as pj\n\njax.config.update("jax_enable_x64", True)\n'
-        f"problem, dynamics = pj.study.rebuild({str(page.folder)!r}, "
-        f"setting={example['setting']}, instance={example['instance']})",
-    )
+
+def _failures(page: Page, labels: Labels, rows: pl.LazyFrame) -> dict | None:
+    page.add("h2", "Failed and censored instances")
+    failed = rows.filter(~pl.col("converged"))
+    statuses = summary.collected(failed.group_by("status").len().sort("status")).rows()
+    page.add("p", "; ".join(f"{status}: {n:,}" for status, n in statuses) or "There were none.")
+    columns = [name for name in ("stop_time", "steps", "status") if name in rows.collect_schema()]
+    return _listing(page, labels, failed, *columns)

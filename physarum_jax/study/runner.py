@@ -19,7 +19,7 @@ from ..problems.problem import Problem
 from . import cluster, floored, store
 from .definition import Study, load
 from .report import report as write_report
-from .shards import Done, Job, Shard, missing
+from .shards import Done, Job, Pace, Shard, missing
 
 Folder = str | os.PathLike[str]
 
@@ -43,7 +43,8 @@ def run(
         out: The folder. After any interruption, the same call finishes the rest.
         workers: Start a Dask cluster of this many processes, on loopback.
         scheduler: Or join the Dask scheduler at this address.
-        shard_size: The instances in one Parquet file. It has no effect on the rows.
+        shard_size: The instances in one Parquet file; by default it follows the time that shards
+            take. It has no effect on the rows.
         report: Whether to write `report.html`.
         progress: Whether to show progress on standard error.
         on_shard: Called after each shard is stored.
@@ -60,16 +61,17 @@ def run(
             store.set_aside_floored(folder)
         there, job = store.shards_in(folder), Job.of(study)
         total, have = study.instances * len(study.settings), sum(shard.count for shard in there)
+        pace = Pace(shard_size, 1)
         if have < total and (workers is not None or scheduler is not None):
             client = stack.enter_context(cluster.connect(workers, scheduler))
-            shards = missing(study, there, shard_size, cluster.slots(client))
-            finished = cluster.run_shards(client, job, shards)
+            finished = cluster.run_shards(client, job, missing(study, there, pace), pace)
         else:
             pool = stack.enter_context(ThreadPoolExecutor(2))
-            finished = _overlapped(pool, job, missing(study, there, shard_size, 1))
+            finished = _overlapped(pool, job, missing(study, there, pace), pace)
+        save = store.saver(folder)
         with progress_bar("instances", total, have, progress) as advance:
             for done in finished:
-                store.save(folder, done)
+                save(done)
                 advance(done.shard.count)
                 if on_shard:
                     on_shard(done)
@@ -78,7 +80,9 @@ def run(
     return results(folder)
 
 
-def _overlapped(pool: ThreadPoolExecutor, job: Job, shards: Iterator[Shard]) -> Iterator[Done]:
+def _overlapped(
+    pool: ThreadPoolExecutor, job: Job, shards: Iterator[Shard], pace: Pace
+) -> Iterator[Done]:
     """Two shards at a time, so that the cores integrate one while the other is drawn or stored."""
     # Settings do not overlap, so that the time counted for each is its own.
     for _, waiting in itertools.groupby(shards, lambda shard: shard.setting):
@@ -86,13 +90,14 @@ def _overlapped(pool: ThreadPoolExecutor, job: Job, shards: Iterator[Shard]) -> 
         running = collections.deque(pool.submit(job.run, s) for s in itertools.islice(waiting, 2))
         while running:
             done, now = running.popleft().result(), time.perf_counter()
+            pace.note(done)
             running.extend(pool.submit(job.run, shard) for shard in itertools.islice(waiting, 1))
             yield done._replace(seconds=now - last)
             last = now
 
 
 def results(out: Folder) -> pl.LazyFrame:
-    """A study's rows, one for each setting, instance and gap. `.collect()` loads them.
+    """A study's rows, one for each setting, instance and timed gap. `.collect()` loads them.
 
     It warns if some were computed with a floor under x. Those have `floored_dynamics` set.
     """
@@ -107,9 +112,7 @@ def stored(out: Folder) -> Study:
     manifest = store.read_manifest(Path(out))
     study = Study(**manifest["study"])
     if json.loads(json.dumps(study.identity())) != manifest["identity"]:
-        raise ValueError(
-            f"The problem's file or function has changed since the study in {out} ran."
-        )
+        raise ValueError(f"A file or function has changed since the study in {out} ran.")
     return study
 
 

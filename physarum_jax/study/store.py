@@ -1,9 +1,11 @@
 """A study's folder: a manifest, and shards that appear whole or not at all."""
 
 import contextlib
+import io
 import json
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,13 @@ from ..host.files import PARTIAL, write_atomically
 from ..host.machine import device_name, versions
 from . import floored
 from .definition import Study
-from .problems import label
+from .functions import label
+from .measures import MeasureError
 from .shards import Done, Shard
 
-FORMAT_VERSION = 2  # of study folders
+FORMAT_VERSION = 3  # of study folders. A study that fits version 2 is still written in that.
 _MANIFEST = "manifest.json"
+_FAILED = ".measure-failed"  # while this file is there, the measure may be mended
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -50,9 +54,22 @@ def set_aside_floored(folder: Path) -> None:
     floored.set_aside(folder / _MANIFEST, _paths(folder))
 
 
-def save(folder: Path, done: Done) -> None:
-    name = "{:05d}-{:010d}-{:010d}.parquet".format(*done.shard)
-    write_atomically(folder / "results" / name, done.parquet)
+def saver(folder: Path) -> Callable[[Done], None]:
+    """It refuses a shard whose columns are not those of the others."""
+    schemas = [pl.read_parquet_schema(path) for path in _paths(folder)[:1]]
+
+    def save(done: Done) -> None:
+        own = pl.read_parquet_schema(io.BytesIO(done.parquet))
+        schemas[1:] = [own]
+        if odd := dict(own.items() ^ schemas[0].items()):
+            raise MeasureError(
+                f"A measure must give the same columns, of the same types, in every run, but "
+                f"{min(odd)!r} differs. Finished shards are kept."
+            )
+        name = "{:05d}-{:010d}-{:010d}.parquet".format(*done.shard)
+        write_atomically(folder / "results" / name, done.parquet)
+
+    return save
 
 
 @contextlib.contextmanager
@@ -69,6 +86,9 @@ def claimed(folder: Path, study: Study) -> Iterator[None]:
     try:
         _enter(folder, study)
         yield
+    except MeasureError:
+        (folder / _FAILED).touch()
+        raise
     finally:
         lock.release()
 
@@ -77,7 +97,16 @@ def _enter(folder: Path, study: Study) -> None:
     identity, environments, version = json.loads(json.dumps(study.identity())), [], FORMAT_VERSION
     if (folder / _MANIFEST).exists():
         before = read_manifest(folder)
-        if changed := [key for key in identity if identity[key] != before["identity"].get(key)]:
+        earlier = before["identity"]
+        changed = [key for key in identity | earlier if identity.get(key) != earlier.get(key)]
+        if changed == ["measure"] and (folder / _FAILED).exists():
+            (folder / _FAILED).unlink()
+            if _paths(folder):
+                warnings.warn(
+                    "The finished shards keep the values of the measure before it was mended.",
+                    stacklevel=2,
+                )
+        elif changed:
             raise ValueError(
                 f"{folder} holds a different study: it differs in {', '.join(changed)}. Only "
                 "`instances` and `title` may change. Choose another --out."
@@ -96,7 +125,7 @@ def _enter(folder: Path, study: Study) -> None:
         floored.mark(_paths(folder))
     here = {"versions": versions(), "device": device_name()}
     manifest = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if study.fits_version_one else FORMAT_VERSION,
         "study": study.values,
         "identity": identity,
         "labels": study.labels(),

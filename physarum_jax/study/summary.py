@@ -42,17 +42,18 @@ def rising(precision: str) -> pl.Expr:
     return rate > ROUNDING[precision] * pl.col("objective").fill_nan(None).abs()
 
 
-def overview(rows: pl.LazyFrame, gap: float, precision: str) -> list[dict[str, Any]]:
-    """For each setting, at one gap."""
-    totals = (
-        rows.filter(pl.col("gap") == gap)
-        .group_by("setting")
-        .agg(
-            runs=pl.len(),
-            converged=pl.col("time").is_finite().sum(),
-            steps=pl.col("steps").mean(),
-            largest_rate=pl.col("max_lyapunov_rate").fill_nan(None).max(),
-            violations=rising(precision).sum(),
-        )
-    )
-    return collected(totals.sort("setting")).to_dicts()
+def final(rows: pl.LazyFrame, gaps: list[float] | None) -> pl.LazyFrame:
+    """One row for each run, with the column `converged`. For times, that of the finest gap."""
+    if gaps is None:
+        return rows
+    finest = rows.filter(pl.col("gap") == min(gaps))
+    return finest.with_columns(converged=pl.col("time").is_finite())
+
+
+def overview(runs: pl.LazyFrame, precision: str) -> list[dict[str, Any]]:
+    """For each setting."""
+    totals = {"runs": pl.len(), "converged": pl.sum("converged"), "steps": pl.mean("steps")}
+    if {"objective", "max_lyapunov_rate"} <= set(runs.collect_schema()):
+        totals["largest_rate"] = pl.col("max_lyapunov_rate").fill_nan(None).max()
+        totals["violations"] = rising(precision).sum()
+    return collected(runs.group_by("setting").agg(**totals).sort("setting")).to_dicts()
