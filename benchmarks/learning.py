@@ -2,7 +2,8 @@
 
 Arguments: the training points, the epochs and the seeds; by default 1000 20 5. Every method starts
 from the same weights and uses Adam on batches of 32. Regret is PyEPO's, on the exact problem. Our
-layers and cvxpylayers train on the knapsack's relaxation. A first batch, which compiles, is not timed.
+layers and cvxpylayers train on the knapsack's relaxation. A first batch, which compiles, is not
+timed.
 """
 
 import sys

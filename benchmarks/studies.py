@@ -1,4 +1,4 @@
-"""What a study adds to bare `convergence_time`, and its memory at a million instances."""
+"""What a study adds to the bare call, and its memory at a million instances."""
 
 import tempfile
 import time
@@ -9,18 +9,20 @@ from common import heading, in_fresh_process, target
 
 import physarum_jax as pj
 from physarum_jax.bench import timed
+from physarum_jax.study.calls import Call
 
 
-def overhead(n: int, instances: int) -> None:
+def overhead(n: int, instances: int, **keys: str) -> None:
     study = pj.study.Study(
+        **keys,
         instances=instances,
         problem={"family": "gaussian", "n": n, "m": 4 * n},
         dynamics={"kind": "non-uniform"},
     )
     problem, dynamics = study.settings[0].draw(np.arange(instances))
-    bare, whole = [], []
+    bare, whole, call = [], [], Call.of(study.call, study.settings[0].arguments)
     for _ in range(4):
-        bare.append(timed(lambda: pj.convergence_time(problem, dynamics, study.gaps), 1).seconds)
+        bare.append(timed(lambda: call.result(problem, dynamics), 1).seconds)
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
             pj.study.run(study, folder, report=False, progress=False)
@@ -28,10 +30,11 @@ def overhead(n: int, instances: int) -> None:
             files = list(Path(folder).glob("results/*"))
             size = sum(file.stat().st_size for file in files)
     print(
-        f"{n} × {4 * n}: {instances / min(whole):,.0f} runs a second, {size / instances:.0f} "
+        f"{study.call}, {n} × {4 * n}: {instances / min(whole):,.0f} runs a second, "
+        f"{size / instances:.0f} "
         f"bytes a run, {len(files)} shards"
     )
-    target("share of bare throughput", np.median(np.divide(bare, whole)[1:]), 0.85)
+    target("share of bare throughput", np.median(np.divide(bare, whole)[1:]), 0.9)
 
 
 def driver_cost() -> None:
@@ -59,6 +62,7 @@ if __name__ == "__main__":
     heading(__doc__)
     overhead(4, 32_768)
     overhead(8, 16_384)
+    overhead(8, 65_536, call="solve", measure="support")
     driver_cost()
     million = in_fresh_process("""
 import tempfile

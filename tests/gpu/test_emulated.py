@@ -34,7 +34,7 @@ def test_optima_agree_with_highs_at_sizes_that_fill_no_warp(launches, n, m):
     A, b, c, _ = standard(n, m, 3)
     problem = pj.Problem(A[0], b, c)
     assert_solved(pj.solve(problem, backend="kernel"), optima(problem))
-    ((source, inputs),) = launches
+    source, inputs = launches[-1]
     assert dict(zip(dict(source.inputs), inputs, strict=True))["A"].shape == (1, n * m)
 
 

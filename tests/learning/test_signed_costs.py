@@ -135,7 +135,7 @@ def test_transport_has_gradients_in_masses_and_costs():
     given = RNG(0).normal(size=(2, 5)), RNG(1).normal(size=(5, 5))
     steps = RNG(2).normal(size=(2, 5)), RNG(3).normal(size=(5, 5))
     ends = [cost(*(v + h * s for v, s in zip(given, steps, strict=True))) for h in (1e-4, -1e-4)]
-    slope = sum(map(np.vdot, jax.grad(cost, (0, 1))(*given), steps))
+    slope = sum(map(jnp.vdot, jax.grad(cost, (0, 1))(*given), steps))
     assert slope == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-3)
 
 
@@ -162,4 +162,4 @@ def test_the_smooth_flow_tends_to_the_optimum_and_has_its_true_gradient(family):
     slopes = jax.grad(loss, (0, 1, 2), has_aux=True)(*given)[0]
     for k, step in enumerate([RNG(2).normal(size=c.shape) * (c != 0), 1.0, 1.0]):
         ends = [loss(*given[:k], given[k] + h * step, *given[k + 1 :])[0] for h in (1e-7, -1e-7)]
-        assert np.vdot(slopes[k], step) == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-4)
+        assert jnp.vdot(slopes[k], step) == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-4)

@@ -81,9 +81,10 @@ def test_fixed_format_with_spaces_in_its_names(file):
         pj.read(file("a.mps", FIXED.replace("3.", "3,")))
 
 
-def test_forplan_is_refused_for_its_costs(data):
-    with pytest.raises(ValueError, match=r"has cost -.*not negative"):
-        pj.read(data / "programs/forplan.mps.gz")
+def test_afiro_has_negative_costs(data):
+    document = pj.formats.load(data / "programs/afiro.mps.gz")
+    found = pj.formats.summarize(document, pj.solve(document.problem))
+    assert found["converged"] and found["objective"] == pytest.approx(-464.75314286, rel=2e-6)
 
 
 @pytest.mark.parametrize(

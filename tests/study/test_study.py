@@ -169,7 +169,7 @@ def test_a_different_study_is_refused(unbroken, changes):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format_version": 3}')
+    (tmp_path / "manifest.json").write_text('{"format_version": 4}')
     with pytest.raises(ValueError, match="Upgrade"):
         pj.study.results(tmp_path)
 
