@@ -28,15 +28,45 @@ def small_steps(found: pj.Iterates) -> Check:
     )
 
 
+def step_bounds(problem: pj.Problem, dynamics: pj.Dynamics, tau: Array) -> list[Check]:
+    """The two inequalities behind Theorems 6 and 7, in each of 50 steps with h·a = `tau`."""
+    x, c, weights = jnp.ones_like(tau), problem.c, jnp.abs(pj.solve(problem, gap=1e-9).flow)
+    most, short, slow = tau.max(axis=-1, keepdims=True), [], []
+    for _ in range(50):
+        flow, before = pj.flow(problem, x), pj.lyapunov(problem, x)
+        lag, energy = jnp.abs(flow) / x - 1, jnp.sum(c * flow**2 / x, axis=-1)
+        after = pj.euler(problem, dynamics, 1.0, x0=x, gap=1e-13, max_steps=1).x
+        fall = before - pj.lyapunov(problem, after)
+        short.append((jnp.sum(c * tau * x * lag**2, axis=-1) - fall) / before)
+        rise = jnp.sum(c * weights * jnp.log(after / x) / tau, axis=-1)
+        least = energy - jnp.sum(c * weights * (1 + most * lag**2 / (2 * (1 - most))), axis=-1)
+        slow.append((least - rise) / before)
+        x = after
+    claims = {
+        "A step lowers L by at least Σ c τ x (λ - 1)²": short,
+        "A step raises the barrier W by at least the bound of Theorem 7": slow,
+    }
+    return [
+        Check.at_most(claim, np.transpose(values), 1e-7, "shortfall over L")
+        for claim, values in claims.items()
+    ]
+
+
 def euler_section(book: Notebook) -> None:
     book.section(
         "Open problem 2: Euler steps",
-        "If h·a < 1 on every edge, a step moves each x part of the way to |q|. So x stays "
-        "positive, and "
-        "Σ c (q²/x + x), which bounds L from above and equals it before the step, does not "
-        "rise. This "
-        "argument is not the paper's, and does not give convergence to the optimum.",
+        "If h·a < 1 on every edge, a step moves each x part of the way to |q|, and L falls.",
     )
+    book.note(
+        "proved",
+        "With h·a within [τ₀, 1), the iterates converge to a basic solution, even if a varies "
+        "(Theorem 6). For constant a that is the optimum, if h·a < 2δ/(κ² + 2δ): here δ is the "
+        "relative gap to the second-best basic solution, and κ bounds the stresses (Theorem 7). "
+        "The proofs are in the manual, under “When Euler steps converge”.",
+    )
+    small = pj.random.gaussian(book.key(), 2, 5, batch=book.count(64))
+    tau = jax.random.uniform(book.key(), small.c.shape, minval=0.2, maxval=0.9)
+    book.check(*step_bounds(small, pj.NonUniform(tau), tau))
     runs = []
     for kind, problem in families(book, 32).items():
         spreads, reaches = _SPREADS[:, None, None], _REACHES[:, None, None]

@@ -29,10 +29,13 @@ def summary_section(book: Notebook) -> None:
         "Any ratio C/ε > 1 admits a trap, on seven edges. But the limit never costs more than C/ε "
         "times the optimum, and it is optimal if each reactivity converges, as one that is a "
         "continuous function of x alone does.",
-        "Open problem 3: responses that change in time can be trapped too. Fixed ones, "
-        "increasing and with one value at zero stress, reach the optimum for almost every cost "
-        "vector, even if they are concave or saturating and differ by edge. For the remaining "
-        "costs that is a conjecture.",
+        "Open problem 2: Euler steps with h·a < 1 converge, and small ones with constant a reach "
+        "the optimum.",
+        "Open problem 3: responses that change in time can be trapped too. Fixed ones that are "
+        "continuous and strictly increasing, and have the same g(0) on all edges, reach the "
+        "optimum, even if they are concave or saturating and differ by edge. That holds outside a "
+        "set of costs of measure zero, which may include integer costs. For those it is a "
+        "conjecture.",
     ):
         book.note("proved", text)
     book.page.add(

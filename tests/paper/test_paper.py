@@ -90,6 +90,13 @@ def test_the_maze_transport_and_snells_law():
     assert not models.snell([2.0], lambda a: pj.MinimumRisk(a**0.3))[0].holds
 
 
+def test_the_bounds_on_one_euler_step():
+    problem = pj.random.gaussian(jax.random.key(0), 2, 5, batch=8)
+    tau = np.random.default_rng(0).uniform(0.2, 0.5, (8, 5))
+    found = [discrete.step_bounds(problem, pj.NonUniform(k * tau), tau) for k in (1, 0.1)]
+    assert [holding(checks) for checks in found] == [[True, True], [False, False]]
+
+
 def test_euler_steps():
     found = (
         discrete.small_steps(pj.euler(PROBLEM, d, 0.3, max_steps=50)) for d in (TRUE, REVERSED)
