@@ -1,5 +1,6 @@
 """PyTorch layers. They compute in float64, whatever JAX's own setting is, and leave that alone."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,9 @@ from jaxtyping import Array
 
 from .calls.smooth_flow import smooth_flow
 from .calls.solve import solve as solve_in_jax
+from .precision import as_real
 from .problems.problem import Problem
+from .problems.sparse import Fingerprinted, SparseMatrix
 from .problems.supplies import Balances, balances_of, rebalanced
 from .results import Solution
 
@@ -72,19 +75,36 @@ class _InJax(torch.autograd.Function):
             return None, *map(_to_torch, pulled, context.saved_tensors)
 
 
+class _Posed(Fingerprinted):
+    """A problem's matrix as a constant of the program, which can then use its structure."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.A, self.directed = jax.device_get(problem.A), problem.directed
+        sparse = isinstance(self.A, SparseMatrix)
+        places = (self.A.pattern.starts, self.A.pattern.rows) if sparse else ()  # type: ignore[union-attr]
+        super().__init__(*jax.tree.leaves(self.A), *places, self.A.shape, self.directed)
+
+    @functools.cached_property
+    def balances(self) -> Balances | None:
+        return balances_of(self.A)
+
+
 class _Call(eqx.Module):
     """A call on a problem whose c, and perhaps b, are replaced."""
 
-    problem: Problem
+    posed: _Posed = eqx.field(static=True)
+    b: Array
     horizon: float | None  # `None` for the optimum
     options: dict[str, Any]
-    balances: Balances | None
 
     def __call__(self, c: Array, b: Array | None = None) -> tuple[Array, list[Array]]:
-        own = self.problem
-        b = jnp.asarray(own.b if b is None else b, c.dtype)
-        b = rebalanced(self.balances, b) if self.balances and b.shape[-1:] == (own.n,) else b
-        problem = Problem(jax.tree.map(lambda a: a.astype(c.dtype), own.A), b, c, own.directed)
+        own, b = self.posed, jnp.asarray(self.b if b is None else b, c.dtype)
+        b = (
+            rebalanced(own.balances, b)
+            if own.balances and b.shape[-1:] == own.A.shape[-2:-1]
+            else b
+        )
+        problem = Problem(jax.tree.map(lambda a: as_real(a, "A"), own.A), b, c, own.directed)
         if self.horizon is not None:
             return smooth_flow(problem, self.horizon, **self.options), []
         found = solve_in_jax(problem, **self.options)
@@ -101,7 +121,7 @@ def _applied(problem: Problem, horizon: Any, options: dict[str, Any], c: Any, b:
     if not problem.directed and (c < 0).any():
         with jax.enable_x64(True):
             Problem(problem.A, problem.b, _to_jax(c))  # raises, with the place and the reason
-    call = _Call(problem, horizon, options, balances_of(problem.A))
+    call = _Call(_Posed(problem), problem.b, horizon, options)
     return _InJax.apply(call, *tensors)
 
 

@@ -17,7 +17,7 @@ from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
 from ..precision import as_real, is_traced, refuse_where
 from ..problems.problem import Problem
-from ..reductions.signed_costs import Shift, shift_of, shifted_costs
+from ..reductions.signed_costs import Shift, is_one_signed, shift_of, shifted_costs
 from ..sensitivity import entropic
 from ..sensitivity.attach import Rule, attach
 from ..status import Status
@@ -56,23 +56,23 @@ def smooth_flow(
     if not getattr(problem, "directed", False):
         return simulate(problem, None, ts, tol=tol, backend=backend).x[..., 0, :]
     member, _ = gather(problem, None, 1.0, save_times=ts, tolerance=limits.checked_tolerance(tol))
-    return _directed(member, backend)
+    return _directed(member, backend, not is_one_signed(member.A))
 
 
-def _shift(member: Member, backend: str) -> Shift:
+def _shift(member: Member, backend: str, cycles: bool) -> Shift:
     """It is piecewise constant in c, so that the derivative with y held fixed is the true one."""
     c = member.c
     mean = jnp.abs(c).mean(-1, keepdims=True)
     grain = _GRAIN * 2 ** jnp.floor(jnp.log2(jnp.where(mean > 0, mean, 1)))
     coarse = jnp.where((c > 0).all(-1, keepdims=True), c, grain * jnp.floor(c / grain))
     coarsened = with_fields(member, c=coarse, save_times=member.save_times[:0])
-    return shift_of(coarsened, cycle_solver(backend))
+    return shift_of(coarsened, cycle_solver(backend) if cycles else None)
 
 
 @eqx.filter_jit
-def _directed(member: Member, backend: str) -> Float[Array, "*batch m"]:
+def _directed(member: Member, backend: str, cycles: bool) -> Float[Array, "*batch m"]:
     shift = on_each_device(
-        functools.partial(_shift, backend=backend), jax.lax.stop_gradient(member)
+        functools.partial(_shift, backend=backend, cycles=cycles), jax.lax.stop_gradient(member)
     )
 
     def held(one: Member, y: Array, needed: Array) -> Array:

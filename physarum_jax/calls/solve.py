@@ -50,6 +50,9 @@ class Options(NamedTuple):
     linear_solver: str
     max_steps: int
     backend: str
+    transport: bool = (
+        False  # whether it is a network whose edges all run from one side to the other
+    )
 
 
 @planned_once
@@ -102,11 +105,14 @@ def solve(
         member = with_fields(member, x0=on_each_device(_wide_start, jax.lax.stop_gradient(member)))
 
     options = Options(rough, solver, linear_solver, max_steps, backend)
-    if _may_need_shift(member, problem):
+    if _is_transport(member):
+        options = options._replace(transport=True)
+        member = with_fields(member, tolerance=member.tolerance / 2) if rough else member
+    if options.transport or _may_need_shift(member, problem):
         return in_callers_capacities(_of_any_sign(member, options), decay)
 
     def integrated(reduced: Member, steps: int) -> Solution:
-        return _integrated(reduced, *options._replace(max_steps=steps))
+        return _integrated(reduced, options._replace(max_steps=steps))
 
     solutions = []
     for part, zero_costs in by_zero_costs(member, problem.zero_costs):
@@ -126,6 +132,12 @@ def solve(
     return dataclasses.replace(solution, flow=vectors[0], potential=vectors[1])
 
 
+def _is_transport(member: Member) -> bool:
+    A = member.A
+    network = member.directed and isinstance(A, SparseMatrix) and A.pattern.is_network
+    return network and member.is_linear and is_one_signed(A)
+
+
 def _may_need_shift(member: Member, problem: Problem) -> bool:
     """Zero costs alone are removed exactly, if they are known and the whole batch has the same."""
     if not (member.directed and member.is_linear):
@@ -142,7 +154,7 @@ def _may_need_shift(member: Member, problem: Problem) -> bool:
 def _solver(options: Options) -> Solver:
     def solved(member: Member) -> Solution:
         reduced = reduce(member, None)
-        return reduced.restore(_integrated(reduced.member, *options))
+        return reduced.restore(_integrated(reduced.member, options))
 
     return solved
 
@@ -156,19 +168,22 @@ def cycle_solver(backend: str) -> Solver:
 
 
 @eqx.filter_jit
-def _shifted_and_solved(member: Member, options: Options) -> tuple[Solution, Shift]:
-    solvers = _solver(options), cycle_solver(options.backend)
-    return on_each_device(lambda member: solved_with_shift(member, *solvers), member)
+def _shifted_and_solved(member: Member, options: Options, cycles: bool) -> tuple[Solution, Shift]:
+    solvers = _solver(options), cycle_solver(options.backend) if cycles else None
+    return on_each_device(
+        lambda member: solved_with_shift(member, *solvers, options.transport), member
+    )
 
 
 def _of_any_sign(member: Member, options: Options) -> Solution:
-    solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options)
+    cycles = not is_one_signed(member.A)
+    solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options, cycles)
     if not is_traced(member):
         return solution
     from ..sensitivity.optimum import differentiable_with_shift
 
     shifted = with_fields(member, c=shifted_costs(member, shift))
-    shifted, plan = make_plan(shifted, Goal.CERTIFY, *options[1:])
+    shifted, plan = make_plan(shifted, Goal.CERTIFY, *options[1:5])
     return differentiable_with_shift(plan, shifted, solution, shift.y)
 
 
@@ -208,13 +223,17 @@ def _unfinished(solution: Solution) -> bool:
     return is_traced(more) or bool(more.any())
 
 
-def _integrated(member: Member, rough: bool, *options: Any) -> Solution:
+def _integrated(member: Member, options: Options) -> Solution:
     """For positive costs: integrated, certified, and with its derivatives."""
     gap = member.gaps if is_traced(member.gaps) else np.asarray(member.gaps)
     floor = limits.floor_for(0.1 * gap[..., 0] / member.m)
     aim, floor = (precision.as_real(v, "gap") for v in (_MARGIN * gap, floor))
-    member, plan = make_plan(with_fields(member, gaps=aim, floor=floor), Goal.CERTIFY, *options)
-    carried = rough and not member.directed and not member.commodities
+    member, plan = make_plan(
+        with_fields(member, gaps=aim, floor=floor), Goal.CERTIFY, *options[1:5]
+    )
+    carried = (
+        options.rough and (options.transport or not member.directed) and not member.commodities
+    )
     first = plan.using(plan.method.carrying()) if carried else plan
     solution, _ = dispatch.run(first, member, _certified)
     if is_traced(member):
@@ -237,7 +256,7 @@ def may_be_feasible(member: Member, backend: str) -> Array:
     member = with_fields(member, **{k: precision.as_real(v, k) for k, v in settings.items()})
     uneven = on_each_device(is_uneven, member)
     member = with_fields(member, admissible=member.admissible * uneven)
-    status = _integrated(member, True, None, "auto", 2000, backend).status
+    status = _integrated(member, Options(True, None, "auto", 2000, backend)).status
     return ~uneven | (status != Status.INFEASIBLE)
 
 

@@ -59,8 +59,7 @@ def supplies_connect(matrix: Any, b: Float[np.ndarray, "*batch n"]) -> Bool[np.n
         if len(starts) <= len(b.T):
             found = np.array([reached(graph, np.flatnonzero(own)) for own in starts])
         else:  # with more members than nodes, one search from each node serves them all
-            paths = np.array([reached(graph, [node]) for node in range(len(b.T))], np.float32)
-            found = starts @ paths > 0
+            found = starts @ np.array([reached(graph, [node]) for node in range(len(b.T))])
         return (found | ~ends).all(axis=1)
 
     served = covers(forward, supplies > 0, supplies < -noise)

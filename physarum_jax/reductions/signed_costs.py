@@ -23,9 +23,10 @@ from ..results import Solution
 from ..status import Status
 
 Solver = Callable[[Member], Solution]  # for positive costs
-_MARGIN = 0.1  # a shift aims to leave each cost at least this share of its size
+_MARGIN = 0.1  # a shift by cycles aims to leave each cost at least this share of its size
 _FIRST_SHARE = 1 / 16  # of the gap, for the shifted problem, whose objective is larger
 _ROUNDS = 4
+_MOST_DENSE_ROWS = 64  # a sparse matrix that is no network costs a call to the host for each member
 
 
 class Shift(NamedTuple):
@@ -77,14 +78,14 @@ def _covered(A: Matrix) -> Bool[Array, ""]:
 def is_one_signed(A: Matrix) -> bool:
     """Whether the signs in a known, shared A give a shift for any costs."""
     with jax.ensure_compile_time_eval():
-        return len(A.shape) == 2 and bool(_covered(A))
+        return len(A.shape) == 2 and not precision.is_traced(A) and bool(_covered(A))
 
 
 def _by_signs(one: Member) -> tuple[Array, Array]:
     """y, and whether it serves."""
     signs = _row_signs(one.A)
     rise, c = transpose_times(one.A, signs), one.c
-    lacking = _MARGIN * _sizes(c)[1] - c
+    lacking = _sizes(c)[1] / 2 - c
     y = -signs * jnp.max(jnp.where(rise > 0, lacking / jnp.where(rise > 0, rise, 1), 0))
     return y, jnp.all((rise > 0) | (c > 0))
 
@@ -94,6 +95,7 @@ def _bordered(A: Matrix, row: Float[Array, "*batch m"]) -> Matrix:
     (n, m), row = A.shape[-2:], jnp.concatenate([row, jnp.ones_like(row[..., :1])], -1)
     batch = np.broadcast_shapes(A.shape[:-2], row.shape[:-1])
     row = jnp.broadcast_to(row, (*batch, m + 1))
+    A = A.todense() if isinstance(A, SparseMatrix) and n <= _MOST_DENSE_ROWS else A
     if not isinstance(A, SparseMatrix):
         top = jnp.pad(jnp.broadcast_to(A, (*batch, n, m)), [(0, 0)] * (len(batch) + 1) + [(0, 1)])
         return jnp.concatenate([top, row[..., None, :]], -2)
@@ -146,12 +148,18 @@ def _by_cycles(
     return jax.lax.while_loop(lambda s: s[1].any() & (s[0] > fine / 2), attempt, start)[2:]
 
 
-def shift_of(member: Member, solved: Solver) -> Shift:
+def shift_of(member: Member, solved: Solver | None, always: bool = False) -> Shift:
+    """Only for members with a cost that is not positive, unless `always`.
+
+    `solved` is for cycles, and may be left out if A is known to be one-signed.
+    """
     shape = member.batch_shape
-    needed = (member.c <= 0).any(-1) & jnp.isfinite(member.c).all(-1)
+    needed = ((member.c <= 0).any(-1) | always) & jnp.isfinite(member.c).all(-1)
     needed = jnp.broadcast_to(needed, shape)
     y, serves = over_batch(_by_signs, member)
-    further, unbounded = _by_cycles(member, needed & ~serves, solved)
+    further, unbounded = (
+        _by_cycles(member, needed & ~serves, solved) if solved else (y, jnp.zeros_like(serves))
+    )
     y = jnp.where(needed[..., None], jnp.where(serves[..., None], y, further), 0)
     # For an unbounded member it only remains to see whether any flow exists.
     share = jnp.where(unbounded, 1, precision.by_precision(1e-8, 1e-4))[..., None]
@@ -190,9 +198,15 @@ def _judged(member: Member, shift: Shift, found: Solution) -> tuple[Solution, Ar
     return where_members(shift.needed, own, found), ratio(scale, found.objective)
 
 
-def solved_with_shift(member: Member, solved: Solver, for_cycles: Solver) -> tuple[Solution, Shift]:
-    """A member with positive costs is solved just as it stands. Nothing here is differentiated."""
-    shift, shape = shift_of(member, for_cycles), member.batch_shape
+def solved_with_shift(
+    member: Member, solved: Solver, for_cycles: Solver | None, always: bool
+) -> tuple[Solution, Shift]:
+    """Nothing here is differentiated.
+
+    A member with positive costs is solved as it stands, unless `always`. Transport gains from a
+    shift even then, as flow leaks backwards through very cheap edges.
+    """
+    shift, shape = shift_of(member, for_cycles, always), member.batch_shape
     share = jnp.where(shift.needed, _FIRST_SHARE, 1)[..., None]
     gaps = jnp.maximum(share * member.gaps, precision.current().smallest_gap)
 

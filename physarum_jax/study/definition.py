@@ -77,7 +77,9 @@ class Study:
         }
         checks.one_of("precision", self.values["precision"], ("float64", "float32"))
         self.call = checks.one_of("call", keys.get("call", calls.TIMES), calls.CALLS)
-        arguments: dict[str, Any] = dict(calls.DEFAULTS) if self.call == calls.TIMES else {"call": self.call}
+        arguments: dict[str, Any] = (
+            dict(calls.DEFAULTS) if self.call == calls.TIMES else {"call": self.call}
+        )
         arguments |= {name: keys[name] for name in calls.ARGUMENTS if name in keys}
         for name in {"gaps", "ts"} & arguments.keys():
             arguments[name] = (
