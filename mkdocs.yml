@@ -7,18 +7,22 @@ theme:
     primary: amber
 nav:
   - Tutorial: index.md
+  - Studies: studies.md
+  - GPUs: gpus.md
+  - Learning: learning.md
+  - Gradients: gradients.md
+  - Commodities and branching: commodities.md
+  - Formats: formats.md
   - Mathematics: mathematics.md
   - Numerical method: numerics.md
-  - Commodities and branching: commodities.md
-  - Studies: studies.md
-  - Gradients: gradients.md
-  - Formats: formats.md
-  - GPUs: gpus.md
   - Performance: performance.md
   - The paper: paper.md
   - The trap: trap.md
   - Where there is no trap: no-trap.md
+  - When Euler steps converge: euler.md
+  - Glossary: glossary.md
   - API reference: api.md
+  - Upgrading: upgrading.md
   - Architecture: architecture.md
 validation:
   anchors: warn
@@ -38,6 +42,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_signature_annotations: true
             merge_init_into_class: true
             docstring_options:
               warn_missing_types: false

@@ -3,12 +3,16 @@
 import contextlib
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+Number = float | ArrayLike  # one number, which may be traced
+Numbers = ArrayLike | Sequence  # an array, or nested lists
 
 
 class Thresholds(NamedTuple):

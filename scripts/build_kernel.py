@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import sys_tags
 
 KERNEL = Path("physarum_jax/kernel")
 COMMON = "-std=c++17 -O2 -fpeel-loops -ffp-contract=fast -fno-math-errno -fno-strict-aliasing"
@@ -110,7 +111,10 @@ class KernelHook(BuildHookInterface):
         made = build(Path(self.root))
         build_data["artifacts"] += [(KERNEL / file.name).as_posix() for file in made]
         build_data["pure_python"] = False
-        build_data["infer_tag"] = True
+        # The kernel uses nothing of Python's, so one wheel serves every version.
+        platforms = (tag.platform for tag in sys_tags())
+        plain = next(name for name in platforms if not name.startswith(("many", "musl")))
+        build_data["tag"] = f"py3-none-{plain}"
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """When the dynamics first meets each of several gaps."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from ..energy.choice import narrowed
 from ..engine import dispatch
 from ..engine.planning import make_plan
 from ..integrate.plan import Goal, Outcome, Plan
-from ..precision import is_traced
+from ..precision import Number, Numbers, is_traced
 from ..problems.problem import Problem
 from ..problems.sparse import Matrix, is_incidence
 from ..results import ConvergenceTimes
@@ -28,20 +28,23 @@ from .lookout import with_stops
 from .repeats import planned_once
 from .solve import may_be_feasible
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 
 @planned_once
 @on_any_mesh
 def convergence_time(
     problem: Problem,
     dynamics: Dynamics | None,
-    gaps: Any,
+    gaps: Numbers,
     *,
-    x0: Any = None,
-    tol: Any = None,
-    dtmax: Any = None,
+    x0: Numbers | None = None,
+    tol: Number | None = None,
+    dtmax: Number | None = None,
     max_steps: int = 100_000,
-    max_time: Any = limits.MAX_TIME,
-    solver: Any = None,
+    max_time: Number = limits.MAX_TIME,
+    solver: "AbstractSolver | None" = None,
     linear_solver: str = "auto",
     backend: str = "auto",
 ) -> ConvergenceTimes:

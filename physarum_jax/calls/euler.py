@@ -23,7 +23,7 @@ from ..energy.system import State, System
 from ..engine import own_scales
 from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Plan
-from ..precision import is_traced
+from ..precision import Number, Numbers, is_traced
 from ..problems.problem import Problem, broadcast_batches
 from ..sensitivity.attach import Mode, Rule, attach
 from ..status import RUNNING, Status
@@ -58,10 +58,10 @@ class Iterates(eqx.Module):
 def euler(
     problem: Problem,
     dynamics: Dynamics | None,
-    step: Any,
+    step: Numbers,
     *,
-    gap: Any = None,
-    x0: Any = None,
+    gap: Number | None = None,
+    x0: Numbers | None = None,
     max_steps: int = 10_000,
     linear_solver: str = "auto",
 ) -> Iterates:

@@ -16,7 +16,7 @@ from ..energy.choice import CircuitChoice, CircuitKind, choose_method
 from ..energy.commodities import scaled_by
 from ..energy.system import System
 from ..engine.platforms import on_each_device
-from ..precision import as_real, refuse_where
+from ..precision import Number, Numbers, as_real, refuse_where
 from ..problems.problem import Problem, broadcast_batches
 from ..reductions.commodities import as_given
 from ..sensitivity.attach import Rule, attach
@@ -26,7 +26,7 @@ from .gathering import gather, refuse_zero_costs
 
 @on_any_mesh
 def lyapunov(
-    problem: Problem, x: Any, dynamics: Dynamics | None = None, *, linear_solver: str = "auto"
+    problem: Problem, x: Numbers, dynamics: Dynamics | None = None, *, linear_solver: str = "auto"
 ) -> Float[Array, "*batch"]:
     """L(x) = bᵀp + cᵀx, which at the optimum is twice the optimal cost.
 
@@ -41,14 +41,19 @@ def lyapunov(
 
 @on_any_mesh
 def lyapunov_rate(
-    problem: Problem, dynamics: Dynamics, x: Any, t: Any = 0.0, *, linear_solver: str = "auto"
+    problem: Problem,
+    dynamics: Dynamics,
+    x: Numbers,
+    t: Number = 0.0,
+    *,
+    linear_solver: str = "auto",
 ) -> Float[Array, "*batch"]:
     """dL/dt at capacities x (..., m) and time t (...), by autodiff along the vector field."""
     return _evaluate(problem, dynamics, x, t, linear_solver)[1]
 
 
 @on_any_mesh
-def flow(problem: Problem, x: Any, *, linear_solver: str = "auto") -> Float[Array, "*batch m"]:
+def flow(problem: Problem, x: Numbers, *, linear_solver: str = "auto") -> Float[Array, "*batch m"]:
     """The flow q of least energy at capacities x, shape (..., m) or (..., m, k)."""
     return as_given(problem, _evaluate(problem, None, x, 0.0, linear_solver)[2])
 
@@ -56,10 +61,10 @@ def flow(problem: Problem, x: Any, *, linear_solver: str = "auto") -> Float[Arra
 @on_any_mesh
 def gap(
     problem: Problem,
-    x: Any = None,
+    x: Numbers | None = None,
     dynamics: Dynamics | None = None,
     *,
-    log_x: Any = None,
+    log_x: Numbers | None = None,
     linear_solver: str = "auto",
 ) -> Float[Array, "*batch"]:
     """1 - lower bound / objective at capacities x. `dynamics` sets which objective.

@@ -1,6 +1,6 @@
 """Follow the dynamics accurately, and save along the way."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from ..engine import dispatch
 from ..engine.planning import make_plan
 from ..integrate.plan import Goal, Outcome, Plan
 from ..kernel import call
-from ..precision import is_traced
+from ..precision import Number, Numbers, is_traced
 from ..problems.problem import Problem
 from ..results import Trajectory
 from . import limits
@@ -23,19 +23,22 @@ from .gathering import gather, refuse_zero_costs
 from .lookout import with_stops
 from .repeats import planned_once
 
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
+
 
 @planned_once
 @on_any_mesh
 def simulate(
     problem: Problem,
     dynamics: Dynamics | None,
-    ts: Any,
+    ts: Numbers,
     *,
-    x0: Any = None,
-    tol: Any = None,
-    dtmax: Any = None,
+    x0: Numbers | None = None,
+    tol: Number | None = None,
+    dtmax: Number | None = None,
     max_steps: int = 100_000,
-    solver: Any = None,
+    solver: "AbstractSolver | None" = None,
     linear_solver: str = "auto",
     backend: str = "auto",
 ) -> Trajectory:

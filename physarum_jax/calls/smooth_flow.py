@@ -15,7 +15,7 @@ from ..engine import dispatch
 from ..engine.planning import make_plan
 from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
-from ..precision import as_real, is_traced, refuse_where
+from ..precision import Number, as_real, is_traced, refuse_where
 from ..problems.problem import Problem
 from ..reductions.signed_costs import Shift, is_one_signed, shift_of, shifted_costs
 from ..sensitivity import entropic
@@ -31,7 +31,7 @@ _GRAIN = 2.0**-10  # of the mean cost: the shift is found for costs that are rou
 
 @on_any_mesh
 def smooth_flow(
-    problem: Problem, horizon: Any = 10.0, *, tol: Any = None, backend: str = "auto"
+    problem: Problem, horizon: Number = 10.0, *, tol: Number | None = None, backend: str = "auto"
 ) -> Float[Array, "*batch m"]:
     """The capacities of the uniform dynamics at the time `horizon`, from x = 1.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ from ..engine.own_scales import is_uneven
 from ..engine.planning import make_plan
 from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
-from ..precision import is_traced
+from ..precision import Number, Numbers, is_traced
 from ..problems.problem import Problem
 from ..problems.sparse import SparseMatrix
 from ..reductions.commodities import as_given
@@ -35,6 +35,9 @@ from ..status import Status
 from . import limits
 from .gathering import gather, in_callers_capacities, refuse_zero_costs
 from .repeats import planned_once
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 # The certificate vouches for the answer, so the path to it can be rough.
 _TOLERANCE = 6e-2
@@ -61,13 +64,13 @@ def solve(
     problem: Problem,
     dynamics: Dynamics | None = None,
     *,
-    gap: Any = None,
-    x0: Any = None,
+    gap: Number | None = None,
+    x0: Numbers | None = None,
     max_steps: int = 20_000,
-    max_time: Any = limits.MAX_TIME,
-    solver: Any = None,
+    max_time: Number = limits.MAX_TIME,
+    solver: "AbstractSolver | None" = None,
     linear_solver: str = "auto",
-    tol: Any = None,
+    tol: Number | None = None,
     backend: str = "auto",
 ) -> Solution:
     """Follow the dynamics until the state is certified to lie within `gap` of the optimum.

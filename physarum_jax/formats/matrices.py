@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -55,7 +55,7 @@ def _document(path: Path, arrays: dict[str, Any], options: Options) -> Document:
             vector = vector.toarray() if hasattr(vector, "toarray") else vector
             vector = vector.ravel() if vector.shape in ((*size, 1), (1, *size)) else vector
         vectors.append(vector)
-    b, c = vectors
+    b, c = cast(list[Any], vectors)
     try:
         problem = Problem(A, b, c, options.one_way(bool(np.all(found.get("directed", False)))))
     except ValueError as error:

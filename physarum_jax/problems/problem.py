@@ -2,18 +2,22 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..precision import as_numbers, as_real, is_traced, refuse_where
+from ..precision import Numbers, as_numbers, as_real, is_traced, refuse_where
 from . import from_networkx as graphs
 from .network import TWO_WAY_RULE, Network, build_network
 from .sparse import Fingerprinted, Matrix, SparseMatrix, canonical
 from .supplies import balanced
 from .transport import transport
+
+if TYPE_CHECKING:
+    from networkx import Graph
+    from scipy.sparse import sparray
 
 Shape = tuple[int, ...]
 
@@ -64,16 +68,17 @@ class Problem(eqx.Module):
 
     def __init__(
         self,
-        A: Any,
-        b: Any,
-        c: Any = None,
+        A: "Numbers | sparray | SparseMatrix",
+        b: Numbers,
+        c: Numbers | None = None,
         directed: bool = False,
         *,
         commodities: bool = False,
         network: Network | None = None,
     ) -> None:
         if hasattr(A, "tocsc"):
-            A = A.toarray() if np.iscomplexobj(A) else SparseMatrix.from_scipy(A)
+            scattered: Any = A
+            A = scattered.toarray() if np.iscomplexobj(scattered) else SparseMatrix.from_scipy(A)
         A = A if isinstance(A, SparseMatrix) else as_numbers(A, "A")
         if len(A.shape) < 2 or A.shape[-1] == 0:
             raise ValueError(
@@ -144,9 +149,9 @@ class Problem(eqx.Module):
         cls,
         tails: Sequence[Hashable] | ArrayLike,
         heads: Sequence[Hashable] | ArrayLike,
-        costs: Any = None,
-        source: Any = None,
-        target: Any = None,
+        costs: Numbers | None = None,
+        source: Hashable | Sequence[Hashable] = None,
+        target: Hashable | Sequence[Hashable] = None,
         directed: bool = False,
         *,
         supply: Mapping[Any, float] | Sequence[Mapping[Any, float]] | None = None,
@@ -154,7 +159,7 @@ class Problem(eqx.Module):
         nodes: Sequence[Hashable] = (),
         coordinates: Mapping[Any, Sequence[float]] | None = None,
         zones: Sequence[Hashable] = (),
-        reverse_costs: Any = None,
+        reverse_costs: Numbers | None = None,
     ) -> "Problem":
         """A shortest path or transshipment problem. Column e of A is edge e, +1 at its tail.
 
@@ -195,7 +200,7 @@ class Problem(eqx.Module):
         return cls(A, b, c, directed, commodities=commodities, network=network)
 
     @classmethod
-    def from_transport(cls, supply: Any, demand: Any, costs: Any) -> "Problem":
+    def from_transport(cls, supply: Numbers, demand: Numbers, costs: Numbers) -> "Problem":
         """Optimal transport between histograms. The flow is the plan, row by row.
 
         Masses and costs may be zero. Totals that differ only by rounding are made equal, by scaling
@@ -211,9 +216,9 @@ class Problem(eqx.Module):
     @classmethod
     def from_networkx(
         cls,
-        graph: Any,
-        source: Any = None,
-        target: Any = None,
+        graph: "Graph",
+        source: Hashable | Sequence[Hashable] = None,
+        target: Hashable | Sequence[Hashable] = None,
         *,
         weight: str | None = "weight",
         supply: Mapping[Any, float] | None = None,

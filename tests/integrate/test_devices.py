@@ -23,7 +23,7 @@ DYNAMICS = {
     "refined": lambda a: pj.Refined(pj.responses.power(a)),
     "minimum-risk": pj.MinimumRisk,
 }
-QUICK = [("non-uniform", "cholesky"), ("refined", "cg")]
+QUICK = [("non-uniform", "cholesky")]
 
 
 @pytest.mark.parametrize(

@@ -44,14 +44,11 @@ SECOND = {
 }
 QUICK = {
     ("simulate", "dense", "hessian"),
-    ("simulate", "dense", "grad of grad"),
     ("simulate", "network", "grad of vmap"),
     ("time", "network", "jit of grad"),
     ("time", "signal", "vmap of jacrev"),
     ("solve", "dense", "hessian"),
     ("euler", "dense", "jit of grad"),
-    ("euler", "dense", "jacfwd"),
-    ("lyapunov", "dense", "hessian"),
 }
 
 
