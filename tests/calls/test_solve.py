@@ -7,6 +7,9 @@ import scipy.sparse
 from references import assert_solved, compilations, optima, optimum, standard
 
 import physarum_jax as pj
+from physarum_jax.calls.gathering import gather
+from physarum_jax.calls.solve import _certified
+from physarum_jax.integrate.plan import Arrival, Outcome
 from physarum_jax import Status
 
 KEY = jax.random.key(0)
@@ -244,3 +247,18 @@ def test_an_euler_step_of_minimum_risk_is_in_the_callers_capacities():
     roads = pj.Problem([[1, 1]], [1], [1, 3])
     found = pj.euler(roads, pj.MinimumRisk([2, 0.5]), 0.1, max_steps=1)
     np.testing.assert_allclose(found.x, [0.875, 0.975], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("x", "potential", "holds"),
+    [([1, 0], 2, True), ([0.5, 0], 1, False), ([0, 1], 3, False)],
+    ids=["optimal", "half the flow", "the dear link"],
+)
+def test_the_final_certificate_refuses_a_wrong_proposal(x, potential, holds):
+    """The second has no gap, and fails by its residual alone."""
+    A, c = ([[1, 1]], [2, 3]) if potential != 1 else ([[1, 0], [0, 1]], [1, 3])
+    b = [1] if potential != 1 else [0.5, 0.5]
+    member, _ = gather(pj.Problem(A, b, c), None, None, gaps=[1e-6])
+    found = Arrival(*map(jnp.asarray, (np.array(x, float), np.eye(len(b))[0] * potential, np.ones(2))))
+    outcome = Outcome(jnp.zeros(()), jnp.int32(1), jnp.int32(0), jnp.zeros(()), found)
+    assert _certified(None, member, outcome, None).converged == holds

@@ -39,6 +39,14 @@ def test_optima_agree_with_highs_at_sizes_that_fill_no_warp(launches, n, m):
 
 
 @slow
+def test_an_infeasible_or_invalid_member_says_so(launches):
+    A, b, c, _ = standard(4, 9, 3)
+    A[1, 3], A[2, 2, 7] = A[1, 0], np.nan
+    found = pj.simulate(pj.Problem(A, b, c), None, [1.0], backend="kernel")
+    assert [pj.Status(int(s)).label for s in found.status] == ["converged", "infeasible", "invalid"]
+
+
+@slow
 def test_float32(launches):
     problem = dense(7, 35)
     expected = optima(problem)

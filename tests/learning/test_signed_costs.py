@@ -86,6 +86,22 @@ def test_a_member_that_fails_says_so_and_leaves_the_others_alone():
     assert np.isfinite(slope(c, np.asarray(found.converged, float))[0]).all()
 
 
+def test_a_cycle_that_is_only_slightly_negative_is_unbounded():
+    costs = [[1, -1 + margin] for margin in (-1e-4, 0, 1e-4)]
+    found = pj.solve(pj.Problem.from_edges([0, 1], [1, 0], costs, 0, 1, directed=True))
+    assert [pj.Status(int(s)).label for s in found.status] == ["unbounded"] + ["converged"] * 2
+    np.testing.assert_allclose(found.objective[1:], 1, rtol=2e-6)
+
+
+def test_a_large_shift_does_not_blunt_the_gap():
+    A, b, c = assignment(64)
+    c = np.where(np.eye(5).ravel() + np.eye(5, k=1).ravel() + np.eye(5, k=-4).ravel(), 1e-3 * c, 1e3)
+    problem = pj.Problem(A, b, c, directed=True)
+    found = pj.solve(problem)
+    assert found.converged.all() and np.all(np.abs(found.gap) <= 1e-6)
+    np.testing.assert_allclose(found.objective, optima(problem), atol=1e-8)
+
+
 def test_a_two_way_edge_is_refused_with_the_reason(file):
     with pytest.raises(ValueError, match="two-way edge"):
         pj.Problem.from_edges([0], [1], [-1], 0, 1, reverse_costs=[3])
@@ -136,7 +152,7 @@ def test_transport_has_gradients_in_masses_and_costs():
     steps = RNG(2).normal(size=(2, 5)), RNG(3).normal(size=(5, 5))
     ends = [cost(*(v + h * s for v, s in zip(given, steps, strict=True))) for h in (1e-4, -1e-4)]
     slope = sum(map(jnp.vdot, jax.grad(cost, (0, 1))(*given), steps))
-    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-3)
+    assert slope == pytest.approx(float(ends[0] - ends[1]) / 2e-4, rel=1e-3)
 
 
 def test_the_smooth_flow_is_the_dynamics_itself():
@@ -162,4 +178,4 @@ def test_the_smooth_flow_tends_to_the_optimum_and_has_its_true_gradient(family):
     slopes = jax.grad(loss, (0, 1, 2), has_aux=True)(*given)[0]
     for k, step in enumerate([RNG(2).normal(size=c.shape) * (c != 0), 1.0, 1.0]):
         ends = [loss(*given[:k], given[k] + h * step, *given[k + 1 :])[0] for h in (1e-7, -1e-7)]
-        assert jnp.vdot(slopes[k], step) == pytest.approx((ends[0] - ends[1]) / 2e-7, rel=1e-4)
+        assert jnp.vdot(slopes[k], step) == pytest.approx(float(ends[0] - ends[1]) / 2e-7, rel=1e-4)
