@@ -81,5 +81,7 @@ def assert_parity(problem, goal, backend="kernel"):
     np.testing.assert_array_equal(ours.status, theirs.status)
     assert np.mean(ours.status == pj.Status.SUCCESS) > 0.9
     assert np.mean(np.reshape(ours.steps == theirs.steps, (COUNT, -1)).all(axis=1)) >= 0.95
+    if goal is crossing:
+        np.testing.assert_allclose(ours.max_lyapunov_rate, theirs.max_lyapunov_rate, 0.1, 1e-12)
     values, expected = (np.reshape(v, (COUNT, -1)) for v in (values, expected))
     assert np.all(np.abs(values - expected).max(axis=1) <= tolerance * np.abs(expected).max(axis=1))

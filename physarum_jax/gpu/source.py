@@ -104,7 +104,9 @@ def source_of(
         *_law_macros(law),
         '#include "device/member.h"\nusing namespace physarum;',
         "__device__ const Method<Number> kExact = {{{}}}, kCarried = {{{}}};".format(*methods),
-        f'extern "C" __global__ void __launch_bounds__({WARP}) {ENTRY}(const int* strides,',
+        # Shared memory limits the blocks that are resident, so the compiler need not save
+        # registers.
+        f'extern "C" __global__ void __launch_bounds__({WARP}, 1) {ENTRY}(const int* strides,',
         "    " + ", ".join(f"Number* __restrict {name}" for name in names) + ") {",
         f"  Call<Number> call{{{{{_numbers(packed(options, int))}}},",
         f"      {{{_numbers(packed(precision.current().thresholds, real))}}}, kExact, kCarried}};",

@@ -92,7 +92,10 @@ def add_measures(page: Page, labels: Labels, rows: pl.LazyFrame, names: list[str
     for number, name in enumerate(names):
         table = means(rows, name)
         tables.append(table.with_columns(measure=pl.lit(number)))
-        found = {row["setting"]: row for row in table.fill_null(np.nan).to_dicts()}
+        found = {
+            row["setting"]: row
+            for row in table.with_columns(pl.col(float).fill_null(np.nan)).to_dicts()
+        }
         stem = name if name.isidentifier() else str(number)
         over = "all runs" if name == "converged" else "the runs that converged"
         page.add("h2", f"Mean of {name}")

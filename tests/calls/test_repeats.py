@@ -35,7 +35,8 @@ def test_numbers_that_change_the_plan_are_not_repeated():
     free, apart = np.r_[0, c[1:]], A * (np.arange(4)[:, None] // 2 == np.arange(9) % 2)
     assert_solved(pj.solve(pj.Problem(A, b, free)), optimum(A, b, free))
     tiny = b * [1, 1, 1e-12, 1e-12]
-    np.testing.assert_allclose(apart @ pj.solve(pj.Problem(apart, tiny, c)).flow, tiny, rtol=1e-5)
+    small = np.sum((c * np.abs(pj.solve(pj.Problem(apart, tiny, c)).flow))[1::2])
+    assert small * 1e12 == pytest.approx(optimum(apart[2:], b[2:], c), rel=2e-6)
 
 
 def test_options_are_compared_by_value():

@@ -7,10 +7,10 @@ import scipy.sparse
 from references import assert_solved, compilations, optima, optimum, standard
 
 import physarum_jax as pj
+from physarum_jax import Status
 from physarum_jax.calls.gathering import gather
 from physarum_jax.calls.solve import _certified
 from physarum_jax.integrate.plan import Arrival, Outcome
-from physarum_jax import Status
 
 KEY = jax.random.key(0)
 BACKENDS = ["auto", "jax"]
@@ -259,6 +259,8 @@ def test_the_final_certificate_refuses_a_wrong_proposal(x, potential, holds):
     A, c = ([[1, 1]], [2, 3]) if potential != 1 else ([[1, 0], [0, 1]], [1, 3])
     b = [1] if potential != 1 else [0.5, 0.5]
     member, _ = gather(pj.Problem(A, b, c), None, None, gaps=[1e-6])
-    found = Arrival(*map(jnp.asarray, (np.array(x, float), np.eye(len(b))[0] * potential, np.ones(2))))
+    found = Arrival(
+        *map(jnp.asarray, (np.array(x, float), np.eye(len(b))[0] * potential, np.ones(2)))
+    )
     outcome = Outcome(jnp.zeros(()), jnp.int32(1), jnp.int32(0), jnp.zeros(()), found)
     assert _certified(None, member, outcome, None).converged == holds

@@ -27,6 +27,16 @@ def test_it_takes_the_steps_of_the_pure_jax_path(launches, goal, directed):
     assert launches
 
 
+@slow
+def test_it_does_so_through_rejected_steps_and_refits_of_the_floor(launches):
+    def stiff(problem, a, backend):
+        found = pj.solve(problem, pj.NonUniform(a**5), gap=1e-4, backend=backend)
+        assert np.max(found.steps) > 64
+        return found, found.x, 1e-6
+
+    assert_parity(dense(12, 40), stiff)
+
+
 @pytest.mark.parametrize(
     ("n", "m"), [(11, 45), *(pytest.param(*s, marks=slow) for s in [(1, 2), (17, 33), (32, 128)])]
 )
@@ -83,7 +93,7 @@ def test_a_degenerate_member_gets_the_true_dynamics(launches):
 @slow
 def test_a_member_that_would_outlast_its_launch_is_handed_on(launches, monkeypatch):
     monkeypatch.setattr(launch, "step_budget", lambda _: 5)
-    problem = dense(4, 9)
+    problem = dense(4, 9, directed=True)
     assert_solved(pj.solve(problem, backend="kernel"), optima(problem))
     assert launches
 

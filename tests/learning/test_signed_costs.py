@@ -95,7 +95,9 @@ def test_a_cycle_that_is_only_slightly_negative_is_unbounded():
 
 def test_a_large_shift_does_not_blunt_the_gap():
     A, b, c = assignment(64)
-    c = np.where(np.eye(5).ravel() + np.eye(5, k=1).ravel() + np.eye(5, k=-4).ravel(), 1e-3 * c, 1e3)
+    c = np.where(
+        np.eye(5).ravel() + np.eye(5, k=1).ravel() + np.eye(5, k=-4).ravel(), 1e-3 * c, 1e3
+    )
     problem = pj.Problem(A, b, c, directed=True)
     found = pj.solve(problem)
     assert found.converged.all() and np.all(np.abs(found.gap) <= 1e-6)
