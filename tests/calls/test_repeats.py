@@ -31,7 +31,7 @@ def test_a_repeat_skips_the_planning_and_gives_the_same_bits(call, monkeypatch):
 def test_numbers_that_change_the_plan_are_not_repeated():
     A, b, c, _ = standard(4, 9)
     pj.solve(pj.Problem(A, b, c))
-    assert_solved(pj.solve(pj.Problem(A, A @ c, c, directed=True)), optimum(A, A @ c, c, True))
+    assert pj.solve(pj.Problem(abs(A), -abs(b), c, directed=True)).status == pj.Status.INFEASIBLE
     free, apart = np.r_[0, c[1:]], A * (np.arange(4)[:, None] // 2 == np.arange(9) % 2)
     assert_solved(pj.solve(pj.Problem(A, b, free)), optimum(A, b, free))
     tiny = b * [1, 1, 1e-12, 1e-12]

@@ -140,6 +140,8 @@ def test_transport_with_empty_bins_zero_costs_and_rounded_totals():
     assert found.converged.all() and expected[0] == 0
     np.testing.assert_allclose(found.objective, expected, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(found.flow.reshape(-1, 6, 6).sum(2), supply, atol=1e-6)
+    traced = jax.jit(lambda demand: pj.Problem.from_transport(supply, demand, costs).b)
+    np.testing.assert_allclose(traced(demand * (1 + 1e-6)).sum(-1), 0, atol=1e-14)
     with pytest.raises(ValueError, match=r"imbalance of 0.1 in member \[0\]"):
         pj.Problem.from_transport(supply, 0.9 * demand, costs)
 

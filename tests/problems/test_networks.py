@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from references import assert_solved, optima
 
 import physarum_jax as pj
+from physarum_jax.problems.network import incidence
+from physarum_jax.problems.reachability import supplies_connect
 
 ANSWERS = Path(__file__).resolve().parents[3] / "shared/data/roads/answers.csv"
 ROWS = list(csv.DictReader(ANSWERS.read_text().splitlines())) if ANSWERS.exists() else []
@@ -178,3 +180,11 @@ def test_sparse_signals_are_recovered():
     )
     assert np.all(np.count_nonzero(signal, axis=1) == 2)
     np.testing.assert_allclose(pj.solve(problem).flow, signal, atol=1e-5)
+
+
+@pytest.mark.parametrize("copies", [1, 4])
+def test_every_demand_needs_a_supply_behind_it(copies):
+    # The edges are 0 → 1 and 2 → 3. In the second member, nothing reaches node 2.
+    matrix = incidence(4, np.array([0, 2]), np.array([1, 3]))
+    b = np.tile([[1.0, -1, 1, -1], [2, -1, -1, 0]], (copies, 1))
+    assert supplies_connect(matrix, b).tolist() == [True, False] * copies
