@@ -38,7 +38,7 @@ def cause_of_stall(status: Count, control: StepControl, rate: Edges) -> Count:
 
 @decision
 def runs_again(status: Count, carried: bool) -> Truth:
-    """From the start, with exact potentials if they were carried, and else with an exact circuit."""
+    """From the start, with exact potentials if they were carried and else with an exact circuit."""
     if not carried:
         return (status == Status.UNRESOLVED) | (status == Status.LINEAR_SOLVE_FAILED)
     return (status != Status.SUCCESS) & (status != Status.INFEASIBLE) & (status != Status.INVALID)

@@ -36,7 +36,7 @@ class UserFunction(eqx.Module):
         return self.reads is None or self.reads[argument]
 
     def inspected(self, shapes: list[tuple[int, ...]], name: str) -> "UserFunction":
-        """The function as it is now, with its shape checked and a note of the arguments it reads."""
+        """The function as it is now, checked, and with a note of the arguments that it reads."""
         examples = [jax.ShapeDtypeStruct(shape, dtype()) for shape in shapes]
         try:
             traced = jax.make_jaxpr(lambda *arguments: self(*arguments))(*examples)
@@ -79,7 +79,7 @@ def functions_read_time(dynamics: Any) -> bool:
 
 
 def finite_or_zero(slope: Array) -> Array:
-    """A law may have no derivative at a point, as √t has none at 0. A step does without it there."""
+    """A law may lack a derivative at a point, as √t does at 0. A step then does without it."""
     return jnp.where(jnp.isfinite(slope), slope, 0)
 
 

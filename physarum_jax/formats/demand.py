@@ -104,7 +104,7 @@ def _names_a_corner(cell: str) -> bool:
 
 
 def _matrix(cells: Cells, options: Options, is_node: Callable[[str], bool]) -> Table | None:
-    """Labelled across and down, in any shape. Origins run down, unless the corner says otherwise."""
+    """Labelled across and down, in any shape. Origins run down unless the corner says otherwise."""
     if cells.headed or not (found := _across(cells, is_node)):
         return None
     top, margin = found

@@ -111,7 +111,7 @@ def _launched(
 
 
 def integrate(source: Source, emulated: bool, plan: Plan, member: Member) -> Outcome:
-    """For a batch. Under any `vmap` it is still one launch, and what members share is not copied."""
+    """For a batch. Under any `vmap` it is still one launch and what members share is not copied."""
 
     @custom_vmap
     def launch(*inputs: Array) -> list[Array]:

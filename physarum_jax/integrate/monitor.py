@@ -31,7 +31,7 @@ class GapMonitor(NamedTuple):
 def observe(
     monitor: GapMonitor, system: System, gaps: Array, step: Step
 ) -> tuple[GapMonitor, Bool[Array, ""]]:
-    """The monitor after a step, and whether carried potentials suggest that the certificate holds."""
+    """The monitor after a step, and whether carried potentials suggest that it is done."""
     certificate = system.certificate(step.end)
     met = monitor.met | (certificate.meets(gaps) & step.exact)
     status = at_goal(monitor.status, met.all(), certificate.unreachable)

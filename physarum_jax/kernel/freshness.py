@@ -23,7 +23,7 @@ def sources_digest() -> str:
 
 
 def is_fresh(built_from: str) -> bool:
-    """Given the digest of the headers that it was built from. Printing is slow, so it comes last."""
+    """Given the digest of the headers it was built from. Printing is slow, so it comes last."""
     unchanged = SOURCES_DIGEST.read_text(encoding="utf-8").strip() == sources_digest()
     if unchanged and built_from == _digest_of(GENERATED.glob("*.h")):
         return True

@@ -31,7 +31,7 @@ class ZeroCosts(Fingerprinted):
 
 
 def find_zero_costs(A: Matrix, c: Array) -> ZeroCosts | None:
-    """`None` if no cost is zero, if one is negative, or if members differ in A or in their zeros."""
+    """`None` if no cost is zero, if one is negative or if members differ in A or in their zeros."""
     free = np.asarray(c).reshape(-1, c.shape[-1]) == 0
     if not free.any() or len(A.shape) > 2 or (free != free[0]).any() or np.min(np.asarray(c)) < 0:
         return None
