@@ -184,7 +184,7 @@ def estimate(
             5 * (others.launches + others.waits)
             + others.bytes * batch / BATCH / gpu.bandwidth * 1e6
         )
-        cores = float(os.environ.get("CPU_MICROSECONDS", "8")) * batch / (kernel + around)
+        cores = float(os.environ.get("CPU_MICROSECONDS", "12.4")) * batch / (kernel + around)
         print(f"  estimate for {batch:,}: {kernel:,.0f} + {around:,.0f} µs, or {cores:.0f} cores")
 
 

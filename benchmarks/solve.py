@@ -48,7 +48,7 @@ def mpax_optimum(A: Any, b: Any, c: Any) -> Any:
 ALL = "spams" not in sys.argv
 PEERS = {"HiGHS": highs_peer.work} if ALL else {}
 PEERS["SPAMS"] = spams_peer.work
-TURNS = 3  # each side in turn, and the best of each, as the machine's speed drifts
+TURNS = 2  # each side in turn, and the best of each, as the machine's speed drifts
 
 
 def compare(n: int, m: int, batch: int, *targets: float | None) -> None:

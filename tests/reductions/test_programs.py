@@ -62,8 +62,7 @@ def test_the_program_solved_is_the_one_written(name, best, notice):
 @pytest.mark.parametrize("name", ["sense-comment", "objsense-one-line", "objsen"])
 def test_every_way_to_say_maximize_is_heeded(name, file):
     path = CASES / f"programs/{name}.mps"
-    with pytest.raises(ValueError, match="x has cost -1 once maximizing"):
-        pj.read(path)
+    assert optimum(path) == 8
     assert (
         optimum(
             file(
@@ -79,6 +78,10 @@ def test_fixed_format_with_spaces_in_its_names(file):
     assert pj.formats.load(file("a.mps", FIXED)).variables.names == ["DEDO3 11", "DEDO3 12", "A  2"]
     with pytest.raises(ValueError, match="line 9: a coefficient is '3,'"):
         pj.read(file("a.mps", FIXED.replace("3.", "3,")))
+
+
+def test_a_free_variable_may_have_a_cost(file):
+    assert optimum(file("a.mps", BASE.format("BOUNDS\n MI b x\n LO b y 7\n"))) == -3 + 14
 
 
 def test_afiro_has_negative_costs(data):
@@ -118,7 +121,6 @@ def test_ranges_bounds_constants_and_free_variables(file, content, best):
         (BASE.format("BOUNDS\n UP b x -1\n"), "negative upper bound"),
         (BASE.format("BOUNDS\n SC b x 9\n"), "line 11: variable x is semi-continuous"),
         (BASE.format("BOUNDS\n UP b x 1,5\n"), "line 11: a coefficient is '1,5'"),
-        (BASE.format("BOUNDS\n MI b x\n"), "line 6: variable x has a cost and no lower bound"),
         (
             BASE.format("").replace(" y", " M 'MARKER' 'INTORG'\n y"),
             "line 8: variable y is integer",

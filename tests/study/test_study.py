@@ -299,6 +299,7 @@ def test_mistakes_are_refused_before_any_work(tmp_path, old, new, message):
 
 def test_the_example_studies_load():
     assert [len(pj.study.load(p).settings) for p in sorted(ROOT.glob("examples/*.toml"))] == [
+        8,
         12,
         5,
         12,
