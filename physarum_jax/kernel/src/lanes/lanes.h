@@ -28,6 +28,7 @@ struct Lanes : TeamOfOne {
   using Int = std::conditional_t<kDouble, int64_t, int32_t>;
   typedef T V __attribute__((vector_size(Bytes)));
   typedef Int Mask __attribute__((vector_size(Bytes)));
+  typedef std::make_unsigned_t<Int> Bits __attribute__((vector_size(Bytes)));  // these may wrap round
 
   static constexpr int kWidth = Bytes / sizeof(T);
   static constexpr int kMantissa = std::numeric_limits<T>::digits - 1;
@@ -62,7 +63,7 @@ struct Lanes : TeamOfOne {
   static V round(V v) { return abs(v) < kRounder / 4 ? (v + kRounder) - kRounder : v; }
 
   // 2^k for whole k up to the largest exponent. It underflows to zero.
-  static V small_pow2(V k) { return V(Mask(max(k, all(-T(kBias))) + (kRounder + T(kBias))) << kMantissa); }
+  static V small_pow2(V k) { return V(Bits(max(k, all(-T(kBias))) + (kRounder + T(kBias))) << kMantissa); }
 
   // The same for any whole k. It stays finite, so that zero times it is zero.
   static V pow2(V k) { return small_pow2(min(k, all(T(kBias - 1)))); }
@@ -80,7 +81,7 @@ struct Lanes : TeamOfOne {
     V sum = all(inverse_factorial(kDegree));
 #pragma GCC unroll 16
     for (int k = kDegree - 1; k >= 0; --k) sum = sum * rest + inverse_factorial(k);
-    const V scale = V(((Mask(shifted) - Mask(all(kRounder))) + kBias) << kMantissa);
+    const V scale = V((Bits(shifted) - Bits(all(kRounder)) + kBias) << kMantissa);
     return v < -kLimit ? V{} : v > kLimit ? all(infinity()) : sum * scale;
   }
 
@@ -90,8 +91,8 @@ struct Lanes : TeamOfOne {
 
   // For positive normal numbers; zero gives a large negative number, infinity a large positive one.
   static V log(V v) {
-    const Mask exponent = (Mask(v) - Mask(all(T(0.70710678118654752)))) >> kMantissa;
-    const V fraction = V(Mask(v) - (exponent << kMantissa));
+    const Mask exponent = Mask(Bits(v) - Bits(all(T(0.70710678118654752)))) >> kMantissa;
+    const V fraction = V(Bits(v) - (Bits(exponent) << kMantissa));
     const V z = (fraction - 1) / (fraction + 1), z2 = z * z;
     V sum{};
 #pragma GCC unroll 16
