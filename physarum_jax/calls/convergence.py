@@ -26,7 +26,7 @@ from . import limits
 from .gathering import gather, refuse_zero_costs
 from .lookout import with_stops
 from .repeats import planned_once
-from .solve import may_be_feasible
+from .to_optimum import may_be_feasible
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver

@@ -29,7 +29,7 @@ from ..sensitivity.attach import Mode, Rule, attach
 from ..status import RUNNING, Status
 from . import limits
 from .gathering import gather, in_callers_capacities, refuse_zero_costs
-from .solve import may_be_feasible
+from .to_optimum import may_be_feasible
 
 
 class Iterates(eqx.Module):

@@ -18,6 +18,7 @@ from ..engine import dispatch
 from ..gpu import emulator
 from ..kernel import heed_interrupts
 from ..problems.problem import Problem
+from ..reductions.shifts import wants_shift
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,7 +52,8 @@ def _arrays(problem: Any, dynamics: Any) -> list | None:
         return None
     # A full column rules out a network, and parts that are independent.
     ordinary = np.asarray(A)[..., 0].all() and np.asarray(c).min(initial=1) > 0
-    return arrays if ordinary and not precision.inside_jit() else None
+    shifted = problem.directed and ordinary and wants_shift(np.asarray(c)).any()
+    return arrays if ordinary and not shifted and not precision.inside_jit() else None
 
 
 def _value(option: Any) -> tuple:

@@ -1,6 +1,5 @@
 """A smooth stand-in for the optimal flow, as a layer for learning."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -17,16 +16,14 @@ from ..engine.platforms import on_each_device
 from ..integrate.plan import Goal, Outcome, Plan
 from ..precision import Number, as_real, is_traced, refuse_where
 from ..problems.problem import Problem
-from ..reductions.signed_costs import Shift, is_one_signed, shift_of, shifted_costs
+from ..reductions.shifts import Shift, shift_of, shifted_costs, signs_suffice
 from ..sensitivity import entropic
 from ..sensitivity.attach import Rule, attach
 from ..status import Status
 from . import limits
 from .gathering import gather
 from .simulate import simulate
-from .solve import cycle_solver
-
-_GRAIN = 2.0**-10  # of the mean cost: the shift is found for costs that are rounded down to this
+from .to_optimum import cycle_solver
 
 
 @on_any_mesh
@@ -56,24 +53,17 @@ def smooth_flow(
     if not getattr(problem, "directed", False):
         return simulate(problem, None, ts, tol=tol, backend=backend).x[..., 0, :]
     member, _ = gather(problem, None, 1.0, save_times=ts, tolerance=limits.checked_tolerance(tol))
-    return _directed(member, backend, not is_one_signed(member.A))
-
-
-def _shift(member: Member, backend: str, cycles: bool) -> Shift:
-    """It is piecewise constant in c, so that the derivative with y held fixed is the true one."""
-    c = member.c
-    mean = jnp.abs(c).mean(-1, keepdims=True)
-    grain = _GRAIN * 2 ** jnp.floor(jnp.log2(jnp.where(mean > 0, mean, 1)))
-    coarse = jnp.where((c > 0).all(-1, keepdims=True), c, grain * jnp.floor(c / grain))
-    coarsened = with_fields(member, c=coarse, save_times=member.save_times[:0])
-    return shift_of(coarsened, cycle_solver(backend) if cycles else None)
+    return _directed(member, backend, not signs_suffice(member.A))
 
 
 @eqx.filter_jit
 def _directed(member: Member, backend: str, cycles: bool) -> Float[Array, "*batch m"]:
-    shift = on_each_device(
-        functools.partial(_shift, backend=backend, cycles=cycles), jax.lax.stop_gradient(member)
-    )
+    def shift_for(known: Member) -> Shift:
+        solver = cycle_solver(backend) if cycles else None
+        return shift_of(known, (known.c <= 0).any(-1), solver, steady=True)
+
+    known = with_fields(member, save_times=member.save_times[:0])
+    shift = on_each_device(shift_for, jax.lax.stop_gradient(known))
 
     def held(one: Member, y: Array, needed: Array) -> Array:
         """How y moves with A is not known, so that derivative is NaN where there is a shift."""

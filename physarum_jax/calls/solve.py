@@ -1,8 +1,7 @@
 """Integrate until the certificate holds."""
 
 import dataclasses
-import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -14,48 +13,28 @@ from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, where_members, with_fields
 from ..batching.meshes import on_any_mesh
-from ..dynamics import Dynamics, Uniform
+from ..dynamics import Dynamics
 from ..dynamics.nonlinear import Nonlinear
-from ..energy.certificate import certify_given, is_convex
-from ..energy.commodities import scaled_by
-from ..energy.parts import has_full_columns
-from ..engine import dispatch
-from ..engine.own_scales import is_uneven
-from ..engine.planning import make_plan
 from ..engine.platforms import on_each_device
-from ..integrate.plan import Goal, Outcome, Plan
 from ..precision import Number, Numbers, is_traced
 from ..problems.problem import Problem
 from ..problems.sparse import SparseMatrix
 from ..reductions.commodities import as_given
-from ..reductions.signed_costs import Shift, Solver, is_one_signed, shifted_costs, solved_with_shift
+from ..reductions.shifts import Shift, shifted_costs, signs_suffice, wants_shift
+from ..reductions.signed_costs import solved_with_shift
 from ..reductions.zero_costs.round_trip import Reduced, by_zero_costs, reduce
 from ..results import Solution
 from ..status import Status
 from . import limits
 from .gathering import gather, in_callers_capacities, refuse_zero_costs
 from .repeats import planned_once
+from .to_optimum import TOLERANCE, Options, cycle_solver, integrated
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
-# The certificate vouches for the answer, so the path to it can be rough.
-_TOLERANCE = 6e-2
-# The integration aims below the gap, which leaves room for rounding in the final check.
-_MARGIN = 0.8
 # A linear program with zero costs is lifted anew after this many steps.
 _STAGE = 500
-
-
-class Options(NamedTuple):
-    rough: bool  # whether the steps may be loose
-    solver: Any
-    linear_solver: str
-    max_steps: int
-    backend: str
-    transport: bool = (
-        False  # whether it is a network whose edges all run from one side to the other
-    )
 
 
 @planned_once
@@ -107,27 +86,25 @@ def solve(
     if isinstance(member.dynamics, Nonlinear) and x0 is None:
         member = with_fields(member, x0=on_each_device(_wide_start, jax.lax.stop_gradient(member)))
 
-    options = Options(rough, solver, linear_solver, max_steps, backend)
-    if _is_transport(member):
-        options = options._replace(transport=True)
-        member = with_fields(member, tolerance=member.tolerance / 2) if rough else member
-    if options.transport or _may_need_shift(member, problem):
-        return in_callers_capacities(_of_any_sign(member, options), decay)
-
-    def integrated(reduced: Member, steps: int) -> Solution:
-        return _integrated(reduced, options._replace(max_steps=steps))
+    transport = _is_transport(member)
+    carried = rough and (transport or not member.directed) and not member.commodities
+    options = Options(backend, max_steps, solver, linear_solver, carried)
+    if transport and rough:
+        member = with_fields(member, tolerance=member.tolerance / 2)
+    if transport or _may_need_shift(member, problem):
+        return in_callers_capacities(_of_any_sign(member, options, transport), decay)
 
     solutions = []
     for part, zero_costs in by_zero_costs(member, problem.zero_costs):
         reduced = reduce(part, zero_costs)
         first, *later = _stages(reduced, max_steps)
-        found = integrated(reduced.member, first)
+        found = integrated(reduced.member, options._replace(max_steps=first))
         solution = reduced.restore(found)
         for steps in later:
             if reduced.onward is None or not _unfinished(solution):
                 break
             reduced = reduced.onward(found, solution)
-            found = integrated(reduced.member, steps)
+            found = integrated(reduced.member, options._replace(max_steps=steps))
             solution = _continued(solution, reduced.restore(found))
         solutions.append(solution)
     solution = in_callers_capacities(_stacked(solutions, member.batch_shape), decay)
@@ -136,9 +113,10 @@ def solve(
 
 
 def _is_transport(member: Member) -> bool:
+    """Whether all edges run from one side to the other. Shifted costs then allow carried steps."""
     A = member.A
     network = member.directed and isinstance(A, SparseMatrix) and A.pattern.is_network
-    return network and member.is_linear and is_one_signed(A)
+    return network and member.is_linear and signs_suffice(A, layers=1)
 
 
 def _may_need_shift(member: Member, problem: Problem) -> bool:
@@ -147,54 +125,38 @@ def _may_need_shift(member: Member, problem: Problem) -> bool:
         return False
     if is_traced(member.c):
         return problem.zero_costs is None
-    if (least := np.nanmin(np.asarray(member.c), initial=1)) != 0:
-        return bool(least < 0)
-    if is_traced(member.A):
+    c: Any = np.asarray(member.c)
+    if np.nanmin(c, initial=1) != 0:
+        return bool(wants_shift(c).any())
+    if is_traced(member.A) or signs_suffice(member.A, layers=1):
         return True
-    return is_one_signed(member.A) or (problem.zero_costs is None and is_traced(member))
-
-
-def _solver(options: Options) -> Solver:
-    def solved(member: Member) -> Solution:
-        reduced = reduce(member, None)
-        return reduced.restore(_integrated(reduced.member, options))
-
-    return solved
-
-
-def cycle_solver(backend: str) -> Solver:
-    """For the program that finds a shift, to which the caller's other settings do not apply."""
-    solved = _solver(Options(True, None, "auto", 20_000, backend))
-    settings = {"tolerance": _TOLERANCE, "end": limits.MAX_TIME}
-    arrays = {name: precision.as_real(value, name) for name, value in settings.items()}
-    return lambda member: solved(with_fields(member, **arrays))
+    return problem.zero_costs is None and (is_traced(member) or signs_suffice(member.A))
 
 
 @eqx.filter_jit
-def _shifted_and_solved(member: Member, options: Options, cycles: bool) -> tuple[Solution, Shift]:
-    solvers = _solver(options), cycle_solver(options.backend) if cycles else None
-    return on_each_device(
-        lambda member: solved_with_shift(member, *solvers, options.transport), member
-    )
+def _shifted_and_solved(
+    member: Member, options: Options, cycles: bool, always: bool
+) -> tuple[Solution, Shift]:
+    solvers = options.solved, cycle_solver(options.backend) if cycles else None
+    return on_each_device(lambda member: solved_with_shift(member, *solvers, always), member)
 
 
-def _of_any_sign(member: Member, options: Options) -> Solution:
-    cycles = not is_one_signed(member.A)
-    solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options, cycles)
+def _of_any_sign(member: Member, options: Options, transport: bool) -> Solution:
+    cycles = not (transport or signs_suffice(member.A))
+    solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options, cycles, transport)
     if not is_traced(member):
         return solution
     from ..sensitivity.optimum import differentiable_with_shift
 
-    shifted = with_fields(member, c=shifted_costs(member, shift))
-    shifted, plan = make_plan(shifted, Goal.CERTIFY, *options[1:5])
+    shifted, plan = options.planned(with_fields(member, c=shifted_costs(member, shift)))
     return differentiable_with_shift(plan, shifted, solution, shift.y)
 
 
 def _rough_tolerance(problem: Problem) -> float:
     """In a large dense problem one bad edge hides in the mean error, and costs many steps later."""
     if not isinstance(problem, Problem) or isinstance(problem.A, SparseMatrix):
-        return _TOLERANCE
-    return _TOLERANCE * (32 / min(max(problem.n, 32), 192)) ** 0.5
+        return TOLERANCE
+    return TOLERANCE * (32 / min(max(problem.n, 32), 192)) ** 0.5
 
 
 @eqx.filter_jit
@@ -226,43 +188,6 @@ def _unfinished(solution: Solution) -> bool:
     return is_traced(more) or bool(more.any())
 
 
-def _integrated(member: Member, options: Options) -> Solution:
-    """For positive costs: integrated, certified, and with its derivatives."""
-    gap = member.gaps if is_traced(member.gaps) else np.asarray(member.gaps)
-    floor = limits.floor_for(0.1 * gap[..., 0] / member.m)
-    aim, floor = (precision.as_real(v, "gap") for v in (_MARGIN * gap, floor))
-    member, plan = make_plan(
-        with_fields(member, gaps=aim, floor=floor), Goal.CERTIFY, *options[1:5]
-    )
-    carried = (
-        options.rough and (options.transport or not member.directed) and not member.commodities
-    )
-    first = plan.using(plan.method.carrying()) if carried else plan
-    solution, _ = dispatch.run(first, member, _certified)
-    if is_traced(member):
-        from ..sensitivity import equilibrium, optimum
-
-        solution = (optimum if member.is_linear else equilibrium).differentiable(
-            plan, member, solution
-        )
-    return solution
-
-
-def may_be_feasible(member: Member, backend: str) -> Array:
-    """False where a part of a directed problem has no flow, though it is too small to be noticed.
-
-    The other calls follow the caller's own dynamics, and so cannot rescale the parts as `solve`
-    does.
-    """
-    member = jax.lax.stop_gradient(with_fields(member, dynamics=Uniform(), x0=None, snapshot=None))
-    settings = {"gaps": [1e-3], "stops": (), "tolerance": _TOLERANCE, "end": 1e6, "dtmax": np.inf}
-    member = with_fields(member, **{k: precision.as_real(v, k) for k, v in settings.items()})
-    uneven = on_each_device(is_uneven, member)
-    member = with_fields(member, admissible=member.admissible * uneven)
-    status = _integrated(member, Options(True, None, "auto", 2000, backend)).status
-    return ~uneven | (status != Status.INFEASIBLE)
-
-
 def _continued(first: Solution, second: Solution) -> Solution:
     """The second, counted on from the first, for the members in which it ran."""
     second = eqx.tree_at(
@@ -276,29 +201,3 @@ def _stacked(solutions: list[Solution], shape: tuple[int, ...]) -> Solution:
     if solutions[0].status.shape == shape:
         return solutions[0]
     return jax.tree.map(lambda *parts: jnp.stack(parts).reshape(shape + parts[0].shape), *solutions)
-
-
-def _certified(plan: Plan, member: Member, outcome: Outcome, fell_back: Any) -> Solution:
-    """Whichever path proposed x and p, `converged` is decided here, on the caller's own data."""
-
-    def one(may_be_network: bool, member: Member, outcome: Outcome) -> Solution:
-        void = (outcome.status == Status.INFEASIBLE) | (outcome.status == Status.INVALID)
-        x, potential, slope = (jnp.where(void, jnp.nan, v) for v in outcome.found)
-        flow = scaled_by(x, slope)
-        problem = member.A, member.b, member.c, member.directed
-        proof = certify_given(*problem, x, flow, potential, member.dynamics, may_be_network)
-        arrived = outcome.status == Status.CONVERGED
-        holds, convex = proof.meets(member.gaps[0] / _MARGIN), is_convex(member.dynamics)
-        verdict = jnp.where(convex, Status.CONVERGED, Status.STATIONARY)
-        verdict = jnp.where(holds, verdict, Status.STALLED).astype(jnp.int32)
-        converged, status = arrived & holds & convex, jnp.where(arrived, verdict, outcome.status)
-        bounds = proof.objective, proof.lower_bound, proof.gap
-        return Solution(x, flow, potential, *bounds, converged, status, outcome.steps, outcome.time)
-
-    def each(may_be_network: bool) -> Solution:
-        return over_batch(functools.partial(one, may_be_network), member, outcome)
-
-    if len(member.A.shape) == 2 or member.A.shape[-2] <= 2:
-        return each(True)
-    # A full column rules out a network, and that saves three passes over a batch of matrices.
-    return jax.lax.cond(has_full_columns(member.A), lambda: each(False), lambda: each(True))

@@ -9,7 +9,7 @@ from references import assert_solved, compilations, optima, optimum, standard
 import physarum_jax as pj
 from physarum_jax import Status
 from physarum_jax.calls.gathering import gather
-from physarum_jax.calls.solve import _certified
+from physarum_jax.calls.to_optimum import _certified
 from physarum_jax.integrate.plan import Arrival, Outcome
 
 KEY = jax.random.key(0)

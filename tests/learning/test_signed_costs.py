@@ -183,3 +183,33 @@ def test_the_smooth_flow_tends_to_the_optimum_and_has_its_true_gradient(family):
     for k, step in enumerate([RNG(2).normal(size=c.shape) * (c != 0), 1.0, 1.0]):
         ends = [loss(*given[:k], given[k] + h * step, *given[k + 1 :])[0] for h in (1e-7, -1e-7)]
         assert jnp.vdot(slopes[k], step) == pytest.approx(float(ends[0] - ends[1]) / 2e-7, rel=1e-4)
+
+
+def dense_program(count):
+    A = RNG(2).normal(size=(4, 12))
+    return A, A @ RNG(3).random(12), np.zeros((count, 12))
+
+
+@pytest.mark.parametrize("family", [paths, pytest.param(dense_program, marks=slow)])
+def test_costs_that_are_barely_positive_are_solved_like_zeros(family):
+    A, b, c = family(64)
+    c = RNG(0).uniform(0.5, 2, c.shape)
+    pj.solve(pj.Problem(A, b, c, directed=True), max_steps=300)  # its plan must not be repeated
+    problem = pj.Problem(A, b, np.where(RNG(1).random(c.shape) < 0.1, 1e-12, c), directed=True)
+    found = pj.solve(problem, max_steps=300)
+    assert found.converged.all(), found
+    np.testing.assert_allclose(found.objective, optima(problem), rtol=2e-6)
+
+
+def test_the_smooth_flow_is_the_same_for_a_known_and_a_traced_network():
+    A, b, c = paths(3)
+    problem = pj.Problem(A, b, c, directed=True)
+    np.testing.assert_allclose(jax.jit(pj.smooth_flow)(problem), pj.smooth_flow(problem), 1e-6)
+
+
+def test_the_smooth_flow_has_no_jump_at_whole_costs():
+    A, b, c = ties(8)
+    step = 1e-5 * RNG(1).normal(size=c.shape)
+    flows = pj.smooth_flow(pj.Problem(A, b, c + np.multiply.outer([-1, 0, 1], step), True), tol=1e-9)
+    np.testing.assert_allclose(flows[2] - flows[1], flows[1] - flows[0], atol=1e-7)
+    assert np.abs(flows[2] - flows[1]).max() > 1e-6
