@@ -1,6 +1,5 @@
 """The working precision, and every default that depends on it."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Sequence
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float
 
 Number = float | ArrayLike  # one number, which may be traced
 Numbers = ArrayLike | Sequence  # an array, or nested lists
@@ -80,8 +79,8 @@ def _warn_of_float32() -> None:
 
 
 def is_traced(tree: Any) -> bool:
-    if type(tree) is np.ndarray:
-        return False
+    if isinstance(tree, np.ndarray | jax.core.Tracer):
+        return isinstance(tree, jax.core.Tracer)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -94,36 +93,41 @@ def inside_jit() -> bool:
 
 
 _SMALL = 4096  # entries
-_placed = jax.jit(lambda array: array)  # a tenth of the overhead of `jax.device_put`
+_place = jax.jit(lambda *arrays: arrays)  # a tenth of the overhead of `jax.device_put`
+
+
+def converted(value: Any, name: str, complex_too: bool = False) -> Any:
+    """In the working precision. What is not yet a JAX array of that type stays on the host."""
+    real = dtype()
+    if type(value) is np.ndarray and value.dtype == real:
+        return value
+    if isinstance(value, jax.Array) and value.dtype == real and not value.weak_type:
+        return value
+    xp: Any = jnp if is_traced(value) else np
+    try:
+        array = xp.asarray(value)
+        if complex_too and array.dtype.kind == "c":
+            return array.astype(jax.dtypes.canonicalize_dtype(np.complex128))
+        if xp is np and array.dtype.kind not in "biuf":
+            raise TypeError(f"it holds {array.dtype} values")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    return xp.asarray(array, real)
+
+
+def placed(*arrays: Any) -> list[Any]:
+    """With a JAX array, which is a copy, for each NumPy array. It stays known inside `jit`."""
+    small = {k: a.copy() for k, a in enumerate(arrays) if type(a) is np.ndarray and a.size <= _SMALL}
+    with jax.ensure_compile_time_eval():
+        small = dict(zip(small, _place(*small.values()), strict=True)) if small else small
+        rest = (small.get(k, array) for k, array in enumerate(arrays))
+        return [jax.device_put(a, may_alias=False) if type(a) is np.ndarray else a for a in rest]
 
 
 def as_real(value: Any, name: str) -> Float[Array, "..."]:
     """An array in the working precision. Known values stay known inside `jit`."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype())
-    if isinstance(value, jax.Array) and value.dtype == dtype() and not value.weak_type:
-        return value
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"it holds {array.dtype} values")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    with jax.ensure_compile_time_eval():
-        if array.size <= _SMALL:
-            return _placed(array.astype(dtype()))
-        return jax.device_put(array.astype(dtype(), copy=False), may_alias=False)
-
-
-def as_numbers(value: Any, name: str) -> Inexact[Array, "..."]:
-    """Like `as_real`, but complex numbers stay complex."""
-    if is_traced(value):
-        value = jnp.asarray(value)
-    with contextlib.suppress(ValueError):  # `as_real` names the fault of a ragged array
-        if np.iscomplexobj(value):
-            with jax.ensure_compile_time_eval():
-                return jnp.asarray(value, jax.dtypes.canonicalize_dtype(np.complex128))
-    return as_real(value, name)
+    array = converted(value, name)
+    return placed(array)[0] if type(array) is np.ndarray else array
 
 
 def refuse_where(array: Array, test: Any, name: str, rule: str) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -12,18 +12,17 @@ from jaxtyping import Array
 
 from .calls.smooth_flow import smooth_flow
 from .calls.solve import solve as solve_in_jax
+from .host.extras import require
 from .precision import as_real
 from .problems.problem import Problem
 from .problems.sparse import Fingerprinted, SparseMatrix
 from .problems.supplies import Balances, balances_of, rebalanced
 from .results import Solution
 
-try:
+if TYPE_CHECKING:
     import torch
-except ImportError:
-    raise ImportError(
-        'physarum_jax.torch needs PyTorch. In the project\'s folder, run: pip install ".[torch]"'
-    ) from None
+else:
+    torch = require("torch", "physarum_jax.torch", "torch")
 
 
 def _to_jax(tensor: torch.Tensor) -> Array:

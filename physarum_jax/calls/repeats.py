@@ -44,11 +44,10 @@ def _arrays(problem: Any, dynamics: Any) -> list | None:
         arrays.append(dynamics.reactivity.value)
     elif dynamics is not None and type(dynamics) is not Uniform:
         return None
-    real, (A, _, c) = precision.dtype(), arrays[:3]
-    if {(type(a), getattr(a, "dtype", None)) for a in arrays} != {(_known_type(), real)}:
+    A, _, c = arrays[:3]
+    if set(map(type, arrays)) != {_known_type()} or not 2 < A.shape[-2] <= _MOST_ROWS:
         return None
-    devices = {device for array in arrays for device in array.sharding.device_set}
-    if len(devices) > 1 or devices.pop().platform != "cpu" or not 2 < A.shape[-2] <= _MOST_ROWS:
+    if next(iter(A.devices())).platform != "cpu":
         return None
     # A full column rules out a network, and parts that are independent.
     ordinary = np.asarray(A)[..., 0].all() and np.asarray(c).min(initial=1) > 0
@@ -97,7 +96,7 @@ def planned_once(call: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             values = tuple(map(_value, (*given[2:], *options.values())))
         except (TypeError, ValueError):
             return call(*given, **options)
-        shapes = tuple(array.shape for array in arrays)
+        shapes = tuple((array.shape, array.dtype, array.sharding) for array in arrays)
         key: tuple = call, len(given), shapes, given[0].directed, tuple(options), values
         key += precision.dtype(), emulator.is_wanted()
         if repeat := _programs.get(key):

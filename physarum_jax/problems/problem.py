@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..precision import Numbers, as_numbers, as_real, is_traced, refuse_where
+from ..precision import Numbers, converted, is_traced, placed, refuse_where
 from . import from_networkx as graphs
 from .network import TWO_WAY_RULE, Network, build_network
 from .sparse import Fingerprinted, Matrix, SparseMatrix, canonical
@@ -32,8 +32,10 @@ class ZeroCosts(Fingerprinted):
 
 def find_zero_costs(A: Matrix, c: Array) -> ZeroCosts | None:
     """`None` if no cost is zero, if one is negative or if members differ in A or in their zeros."""
+    if len(A.shape) > 2 or np.asarray(c).min(initial=1) != 0:
+        return None
     free = np.asarray(c).reshape(-1, c.shape[-1]) == 0
-    if not free.any() or len(A.shape) > 2 or (free != free[0]).any() or np.min(np.asarray(c)) < 0:
+    if (free != free[0]).any():
         return None
     matrix = canonical(A.to_scipy() if isinstance(A, SparseMatrix) else np.asarray(A))
     return ZeroCosts(matrix, free[0]) if np.isfinite(matrix.data).all() else None
@@ -79,14 +81,14 @@ class Problem(eqx.Module):
         if hasattr(A, "tocsc"):
             scattered: Any = A
             A = scattered.toarray() if np.iscomplexobj(scattered) else SparseMatrix.from_scipy(A)
-        A = A if isinstance(A, SparseMatrix) else as_numbers(A, "A")
+        A = A if isinstance(A, SparseMatrix) else converted(A, "A", complex_too=True)
         if len(A.shape) < 2 or A.shape[-1] == 0:
             raise ValueError(
                 f"A has shape {A.shape}, but must have shape (..., n, m) with at least one "
                 "column: a row for each constraint and a column for each edge."
             )
-        given, b = b, as_numbers(b, "b")
-        c = as_real(np.ones(A.shape[-1]) if c is None else c, "c")
+        given, b = b, converted(b, "b", complex_too=True)
+        c = converted(np.ones(A.shape[-1]) if c is None else c, "c")
         _check_shapes(A.shape, b.shape, c.shape, bool(commodities))
         if not directed:
             refuse_where(c, lambda c: c < 0, "c", TWO_WAY_RULE)
@@ -101,8 +103,8 @@ class Problem(eqx.Module):
         if known and not is_traced(b) and not (network and len(network.pairs)):
             rows = np.swapaxes(np.asarray(given), -1, -2) if commodities else given
             if (mended := balanced(A, rows, network.nodes if network else ())) is not rows:
-                b = as_real(np.swapaxes(mended, -1, -2) if commodities else mended, "b")
-        self.A, self.b, self.c, self.network = A, b, c, network
+                b = converted(np.swapaxes(mended, -1, -2) if commodities else mended, "b")
+        self.A, self.b, self.c, self.network = *placed(A, b, c), network
         self.directed, self.commodities = bool(directed), bool(commodities)
         self.zero_costs = find_zero_costs(A, c) if known and not is_traced(c) else None
 

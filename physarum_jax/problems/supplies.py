@@ -23,8 +23,8 @@ def _balances(A: Matrix) -> Any:
     """
     if len(A.shape) > 2:
         return None
-    first = np.asarray(A.data if isinstance(A, SparseMatrix) else A)[..., :1]
-    if not (first == np.sign(first)).all():
+    entries = np.asarray(A.data if isinstance(A, SparseMatrix) else A)
+    if not set(entries[..., :1].ravel().tolist()) <= {-1, 0, 1}:
         return None
     matrix = A.to_scipy() if isinstance(A, SparseMatrix) else canonical(np.asarray(A))
     from scipy.sparse import csr_array

@@ -21,6 +21,7 @@ from ..results import Solution
 Solver = Callable[[Member], Solution]  # for positive costs
 _MARGIN = 0.1  # a shift by cycles aims to leave each cost at least this share of its size
 _CHEAP = 1e-3  # of a typical cost: flow leaks backwards through a one-way edge that costs less
+_NEGLIGIBLE = 1e-5  # of a typical cost: a smaller one would drag the mean down, as a zero would
 _GRAIN = 2.0**-10  # of the mean cost: a steady shift by cycles sees costs rounded down to this
 _MOST_LAYERS = 256  # from either end of a network
 _MOST_DENSE_ROWS = 64  # a sparse matrix that is no network costs a call to the host for each member
@@ -36,8 +37,13 @@ class Shift(NamedTuple):
 def sizes_of(c: Float[Array, "*batch m"]) -> tuple[Array, Array]:
     """Of each cost, and of a typical one. That is a geometric mean, which outliers hardly move."""
     xp = c.__array_namespace__()
-    logs = xp.log(xp.where(c == 0, 1, abs(c))).sum(-1, keepdims=True)
-    typical = xp.exp(logs / xp.maximum((c != 0).sum(-1, keepdims=True), 1))
+    logs = xp.log(xp.where(c == 0, 1, abs(c)))
+
+    def mean(kept: Array) -> Array:
+        total, count = (v.sum(-1, keepdims=True) for v in (xp.where(kept, logs, 0), kept))
+        return xp.exp(total / xp.maximum(count, 1))
+
+    typical = mean(abs(c) > _NEGLIGIBLE * mean(c != 0))
     return abs(c) + typical, typical
 
 
