@@ -22,7 +22,7 @@ from .results import Solution
 if TYPE_CHECKING:
     import torch
 else:
-    torch = require("torch", "physarum_jax.torch", "torch")
+    torch = require("torch", "torch", "physarum_jax.torch")
 
 
 def _to_jax(tensor: torch.Tensor) -> Array:
