@@ -3,11 +3,7 @@
 import jax.numpy as jnp
 
 from ..precision import by_precision, current
-from .signature import Edges, Real, Truth, decision
-
-# The floor is refitted after this many steps, and at each doubling. The first guess is good for a
-# dense matrix, and far too low for a large network.
-DENSE_REFIT, SPARSE_REFIT = 64, 8
+from .signature import Count, Edges, Real, Truth, decision
 
 
 @decision
@@ -35,6 +31,15 @@ def first_floor(
 def capacity(grown: Edges, floor: Edges, idle: Truth) -> Edges:
     """x. With b = 0 the optimum is x = 0, which a floor would put out of reach."""
     return grown + floor * jnp.where(idle, 0, 1).astype(grown.dtype)
+
+
+@decision
+def next_refit(tried: Count, sparse: bool) -> Count:
+    """The count of steps at which the floor is next refitted.
+
+    The first guess is good for a dense matrix, and far too low for a large network.
+    """
+    return jnp.maximum(2 * tried, 8 if sparse else 64)
 
 
 @decision

@@ -1,4 +1,4 @@
-"""Whether a row depends on those before it, and if so whether its supply agrees with theirs."""
+"""Whether a row depends on those before it, and how near to singular M has come."""
 
 from typing import NamedTuple
 
@@ -23,3 +23,9 @@ def row_rank(before: Real, after: Real, given: Real, left: Real, earlier: Real) 
     dependent = after <= limits.rank * before
     allowed = limits.consistency * (jnp.abs(given) + before * jnp.sqrt(earlier))
     return Rank(jnp.where(dependent, 0, 1 / after), ~(dependent & (jnp.abs(left) > allowed)))
+
+
+@decision
+def as_pivot(error: Real) -> Real:
+    """The least pivot, relative to the diagonal, that would put this error into a potential."""
+    return 10 * jnp.finfo(error.dtype).eps / error

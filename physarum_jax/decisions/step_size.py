@@ -89,9 +89,8 @@ def step_error(
     carried: bool,
 ) -> StepError:
     """The error in each ln x may be `tolerance` times one plus the depth to which it has died."""
-    noise = by_precision(
-        1e-14, 1e-6
-    )  # the rounding of a stress, times the edge's share of the flow
+    # The rounding of a stress, times the edge's share of the flow.
+    noise = by_precision(1e-14, 1e-6)
     depth = jnp.maximum(scale.log_unit - jnp.where(u0 > u1, u0, u1), 0)
     x = x0 + (floor if floored else current().thresholds.least_pivot * scale.unit)
     shares = estimate * x / (tolerance * (1 + depth) * x + noise * scale.unit)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import precision
+from ..decisions.rank import as_pivot
 from ..problems.sparse import times, transpose_times
 from .matrix import EnergyMatrix, EnergySolver
 from .rows import Rows
@@ -89,5 +90,5 @@ class Plain(Circuit):
         )
         known = np.random.default_rng(0).uniform(-1, 1, n).astype(u.dtype)
         found = lengths * self.solver.inverse(matrix)(matrix(known / lengths))
-        allowed = 10 * jnp.finfo(u.dtype).eps / precision.current().thresholds.least_pivot
-        return jnp.all(jnp.abs(found - known) <= allowed)
+        error = jnp.max(jnp.abs(found - known), initial=0)
+        return as_pivot(error) >= precision.current().thresholds.least_pivot

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Int, Scalar
 
 from ..batching.inputs import Member
 from ..decisions import crossing, ending, step_size
@@ -34,6 +34,11 @@ class Progress(NamedTuple):
     run: RunState
     monitor: GapMonitor
     floor: Edges
+    next_refit: Int[Array, ""]
+
+
+def _next_refit(member: Member, run: RunState) -> Int[Array, ""]:
+    return floors.next_refit(run.control.tried, isinstance(member.A, SparseMatrix))
 
 
 def begin(plan: Plan, member: Member) -> tuple[System, Progress]:
@@ -50,15 +55,16 @@ def begin(plan: Plan, member: Member) -> tuple[System, Progress]:
     monitor, _ = observe(
         monitor, system, gaps, Step(t, t, status == RUNNING, jnp.array(True), state, dense)
     )
-    return system, Progress(run, monitor._replace(accepted=t), system.floor)
+    return system, Progress(
+        run, monitor._replace(accepted=t), system.floor, _next_refit(member, run)
+    )
 
 
 def _refitted(plan: Plan, member: Member, system: System, progress: Progress) -> Progress:
     """With a new floor, if one is due."""
-    run, monitor, floor = progress
-    first = floors.SPARSE_REFIT if isinstance(member.A, SparseMatrix) else floors.DENSE_REFIT
-    tried, system = run.control.tried, system.with_floor(floor)
-    due = (tried >= first) & (tried & (tried - 1) == 0) & (monitor.status == RUNNING)
+    run, monitor, floor, next_refit = progress
+    system = system.with_floor(floor)
+    due = (run.control.tried == next_refit) & (monitor.status == RUNNING)
     state = run.memory if plan.solver is None else system.state(run.u)
     edges = system.c, state.grown, system.edge_slope(state), floor
     floor = floors.refitted_floor(*edges, member.floor, due, member.directed)
@@ -68,7 +74,7 @@ def _refitted(plan: Plan, member: Member, system: System, progress: Progress) ->
         solver, t = solver_of(plan, member.tolerance), run.t
         memory = solver.init(TERM, t, t, run.u, system.with_floor(floor))
         run = run._replace(memory=choose(due, memory, run.memory))
-    return Progress(run, monitor, floor)
+    return Progress(run, monitor, floor, jnp.where(due, _next_refit(member, run), next_refit))
 
 
 def advance(plan: Plan, member: Member, system: System, before: Progress) -> Progress:
@@ -95,11 +101,11 @@ def advance(plan: Plan, member: Member, system: System, before: Progress) -> Pro
         return (run, monitor._replace(status=status)), None
 
     (run, monitor), _ = play_round(plan, step, before[:2])
-    return Progress(run, monitor, before.floor)
+    return before._replace(run=run, monitor=monitor)
 
 
 def conclude(plan: Plan, member: Member, system: System, progress: Progress) -> Outcome:
-    (t, u, control, memory, *_), monitor, floor = progress
+    (t, u, control, memory, *_), monitor, floor, _ = progress
     system = system.with_floor(floor)
     state = system.state(u)
     if plan.carried:  # these are the potentials that were seen to certify

@@ -22,7 +22,7 @@ from .controller import Controller
 from .plan import Plan
 from .rosenbrock import Rosenbrock
 
-ROUND = 8  # steps; a power of two, so that rounds end where the floor is refitted
+ROUND = 8  # steps; it divides the counts at which the floor is refitted
 
 
 def _growth_rate(t: Any, u: Edges, system: System) -> Edges:

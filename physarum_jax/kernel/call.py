@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import with_fields
-from ..decisions.floor import DENSE_REFIT, SPARSE_REFIT
 from ..dynamics import Dynamics
 from ..energy import SOLVERS, independent_rows
 from ..energy.choice import LARGEST_TABLEAU, CircuitKind
@@ -48,7 +47,6 @@ def options_of(plan: Plan, member: Member, task: Task) -> Options:
         in_lanes=n <= MOST_ROWS_IN_LANES,
         most_alone=MOST_ALONE_PER_THREAD * cores(),
         corrections=plan.exact_tableau.corrections,
-        first_refit=SPARSE_REFIT if sparse else DENSE_REFIT,
         # The kernel counts steps in reals.
         max_steps=min(plan.max_steps + more, int(precision.by_precision(2**31 - 1, 2**24))),
         threads=cores(),

@@ -32,7 +32,6 @@ class Options(NamedTuple):
     in_lanes: bool  # whether a dense A is small enough for a member in each lane
     most_alone: int  # with no more members than this, a sparse one does not share its vectors
     corrections: int
-    first_refit: int
     max_steps: int
     threads: int
 

@@ -86,6 +86,16 @@ PHYSARUM_INLINE Real<L> admission(int m, const Real<L>* c, const Real<L>* x0, Tr
   return out;
 }
 
+// From decisions/rank.py
+template <class L>
+PHYSARUM_INLINE Real<L> as_pivot(Real<L> error) {
+  PHYSARUM_LANES(L);
+  Real<L> out;
+  const V v0 = L::all(T(sizeof(T) == 8 ? 2.220446049250313e-15 : 1.1920929e-06)) / error;
+  out = v0;
+  return out;
+}
+
 // From decisions/ending.py
 template <class L>
 PHYSARUM_INLINE Real<L> at_goal(Real<L> status, Truth<L> arrived, Truth<L> unreachable) {
@@ -919,6 +929,24 @@ PHYSARUM_INLINE Real<L> next_guess(Bracket<L> bracket) {
   const V v3 = v0 * v2;
   const V v4 = bracket.early + v3;
   out = v4;
+  return out;
+}
+
+// From decisions/floor.py
+template <class L>
+PHYSARUM_INLINE Real<L> next_refit(Real<L> tried, bool sparse) {
+  PHYSARUM_LANES(L);
+  Real<L> out;
+  if (sparse) {
+    const V v0 = L::all(T(2.0)) * tried;
+    const V v1 = L::max(L::all(T(8.0)), v0);
+    out = v1;
+  }
+  if (!sparse) {
+    const V v0 = L::all(T(2.0)) * tried;
+    const V v1 = L::max(L::all(T(64.0)), v0);
+    out = v1;
+  }
   return out;
 }
 

@@ -77,7 +77,6 @@ struct Options {
   int in_lanes;
   int most_alone;
   int corrections;
-  int first_refit;
   int max_steps;
   int threads;
 };

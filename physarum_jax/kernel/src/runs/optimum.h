@@ -13,7 +13,7 @@ struct Optimum : Run<L, Circuit, Stepper> {
 
   PHYSARUM_INLINE void start(Group<L>& g) {
     this->set_out(g);
-    g.clock.next_refit = L::all(call.options.first_refit);
+    g.clock.next_refit = decide::next_refit<L>(V{}, call.options.sparse);
     check(g, g.now, g.running(), truth<L>(true));
   }
 
@@ -55,7 +55,7 @@ struct Optimum : Run<L, Circuit, Stepper> {
     if (!L::any(due)) return;
     decide::refitted_floor<L>(m, g.c, g.now.grown, g.now.slope, g.floor, g.given.relative_floor, due,
                               call.options.directed, g.floor);
-    clock.next_refit = due ? 2 * clock.next_refit : clock.next_refit;
+    clock.next_refit = due ? decide::next_refit<L>(clock.control.tried, call.options.sparse) : clock.next_refit;
     if (Stepper::kCarried) clock.doubt = due ? L::all(kSettle) : clock.doubt;
     else system.evaluate(g, g.now);
   }

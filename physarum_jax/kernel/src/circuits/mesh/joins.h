@@ -50,17 +50,10 @@ __attribute__((flatten)) void join(const Stars& stars, typename L::V* values, Op
     static_assert(Stars::kLongestChain == 4);
     auto rest = [&](auto sequence) { join_chain<L>(stars, first, run, values, term, sequence); };
     switch (stop - first) {
-      case 1:
-        rest(std::make_integer_sequence<int, 1>{});
-        break;
-      case 2:
-        rest(std::make_integer_sequence<int, 2>{});
-        break;
-      case 3:
-        rest(std::make_integer_sequence<int, 3>{});
-        break;
-      default:
-        rest(std::make_integer_sequence<int, 4>{});
+      case 1: rest(std::make_integer_sequence<int, 1>{}); break;
+      case 2: rest(std::make_integer_sequence<int, 2>{}); break;
+      case 3: rest(std::make_integer_sequence<int, 3>{}); break;
+      default: rest(std::make_integer_sequence<int, 4>{});
     }
   }
 }

@@ -1,10 +1,9 @@
 // The energy system for a sparse matrix: a multifrontal L D L^T.
 #pragma once
 
-#include "call/call.h"
+#include "circuits/circuit.h"
 #include "circuits/dense/panel.h"
 #include "circuits/sparse/fronts.h"
-#include "lanes/lanes.h"
 
 namespace physarum {
 
@@ -81,7 +80,7 @@ class Sparse {
       worst = L::max(worst, L::abs(found[i] - known[i]) * length[i]);
       checksum += found[i] * 0;
     }
-    return 10 * L::kEpsilon / worst + checksum;
+    return decide::as_pivot<L>(worst) + checksum;
   }
 
   void solve(const V* factor, V* v) {
