@@ -117,7 +117,9 @@ def converted(value: Any, name: str, complex_too: bool = False) -> Any:
 
 def placed(*arrays: Any) -> list[Any]:
     """With a JAX array, which is a copy, for each NumPy array. It stays known inside `jit`."""
-    small = {k: a.copy() for k, a in enumerate(arrays) if type(a) is np.ndarray and a.size <= _SMALL}
+    small = {
+        k: a.copy() for k, a in enumerate(arrays) if type(a) is np.ndarray and a.size <= _SMALL
+    }
     with jax.ensure_compile_time_eval():
         small = dict(zip(small, _place(*small.values()), strict=True)) if small else small
         rest = (small.get(k, array) for k, array in enumerate(arrays))

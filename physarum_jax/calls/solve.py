@@ -1,7 +1,7 @@
 """Integrate until the certificate holds."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -125,7 +125,7 @@ def _may_need_shift(member: Member, problem: Problem) -> bool:
         return False
     if is_traced(member.c):
         return problem.zero_costs is None
-    c: Any = np.asarray(member.c)
+    c = np.asarray(member.c)
     if np.nanmin(c, initial=1) != 0:
         return bool(wants_shift(c).any())
     if is_traced(member.A) or signs_suffice(member.A, layers=1):

@@ -171,9 +171,10 @@ def _dynamics(
         a = np.asarray(
             random.reactivities(jax.random.key(seed), document.problem.m, spread or np.exp(2))
         )
+    rates = 1.0 if a is None else a
     if kind == "branched":
-        return Branched(1.0 if beta is None else beta, 1.0 if a is None else a)
-    return NonUniform(a) if kind == "non-uniform" else MinimumRisk(1.0 if a is None else a)
+        return Branched(1.0 if beta is None else beta, rates)
+    return NonUniform(rates) if kind == "non-uniform" else MinimumRisk(rates)
 
 
 def _number(value: float | None, digits: int = 10) -> str:

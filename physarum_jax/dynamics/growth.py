@@ -1,16 +1,16 @@
 """The dynamics. Each has the form dx/dt = x · r, and is given by its growth rate r."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from ..precision import Numbers
 from . import responses, schedules
 from .responses import Response
 from .schedules import Edges, Schedule
-from .user_functions import UserFunction
 
 
 class Dynamics(eqx.Module):
@@ -72,7 +72,7 @@ class NonUniform(Reactive):
 
     reactivity: Schedule
 
-    def __init__(self, a: Any) -> None:
+    def __init__(self, a: schedules.Reactivity) -> None:
         self.reactivity = schedules.as_schedule(a)
 
     def growth_rate(self, t: Scalar, x: Array, stress: Array) -> Array:
@@ -103,13 +103,12 @@ class Refined(Dynamics):
 
     response: Response
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: Response | Callable[[Array], Array]) -> None:
         if not callable(g):
             raise ValueError(
                 f"Refined takes a response, not {g!r}. For y**mu, use pj.responses.power(mu)."
             )
-        is_response = isinstance(g, Response)
-        self.response = g if is_response else responses.Function(UserFunction.wrap(g), varies=False)
+        self.response = responses.as_response(g)
 
     def growth_rate(self, t: Scalar, x: Array, stress: Array) -> Array:
         return self.response(t, x, stress) - 1
@@ -130,7 +129,7 @@ class MinimumRisk(Dynamics):
 
     decay: Edges
 
-    def __init__(self, a: Any) -> None:
+    def __init__(self, a: Numbers) -> None:
         if callable(a):
             raise ValueError("Decay rates are constants. For a schedule, use NonUniform.")
         self.decay = schedules.positive(a, "the decay rate a")

@@ -1,6 +1,7 @@
 """Dynamics under which an edge comes to rest at a capacity other than its flow."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Scalar
 
 from .. import precision
-from ..precision import as_real, refuse_where
+from ..precision import Numbers, as_real, refuse_where
 from . import responses, schedules
 from .growth import Dynamics, Reactive
 from .responses import Power, Response, Saturating
 from .schedules import Edges, Schedule
-from .user_functions import UserFunction
 
 _BISECTIONS = 62
 _QUADRATURE = np.polynomial.legendre.leggauss(64)
@@ -72,7 +72,7 @@ class Branched(Nonlinear, Reactive):
     beta: Edges
     reactivity: Schedule
 
-    def __init__(self, beta: Any, a: Any = 1.0) -> None:
+    def __init__(self, beta: Numbers, a: schedules.Reactivity = 1.0) -> None:
         self.beta, self.reactivity = as_real(beta, "beta"), schedules.as_schedule(a)
         if self.beta.shape[-1:] not in ((), (1,)):
             raise ValueError(
@@ -114,14 +114,13 @@ class Feedback(Nonlinear):
 
     response: Response
 
-    def __init__(self, f: Any) -> None:
+    def __init__(self, f: Response | Callable[[Array], Array]) -> None:
         if not callable(f) or getattr(f, "varies", False):
             raise ValueError(
                 f"Feedback takes a function of the flow alone, not {f!r}. For |q|**mu, use "
                 "pj.responses.power(mu)."
             )
-        is_response = isinstance(f, Response)
-        self.response = f if is_response else responses.Function(UserFunction.wrap(f), varies=False)
+        self.response = responses.as_response(f)
 
     def growth_in_logs(self, t: Scalar, x: Array, log_x: Array, stress: Array) -> Array:
         return self.resting(log_x, stress) - 1

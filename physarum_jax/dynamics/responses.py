@@ -5,13 +5,13 @@ Parameters are numbers or arrays of shape (..., m) or (..., 1), as for schedules
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .. import precision
+from ..precision import Numbers
 from .schedules import Edges, positive
 from .user_functions import UserFunction
 
@@ -71,16 +71,20 @@ class Function(Response):
         return self.varies and self.function.uses(1)
 
 
-def power(mu: Any) -> Response:
+def power(mu: Numbers) -> Response:
     """g(y) = y^μ."""
     return Power(positive(mu, "mu"))
 
 
-def saturating(mu: Any, alpha: Any) -> Response:
+def saturating(mu: Numbers, alpha: Numbers) -> Response:
     """g(y) = (1 + α) y^μ / (1 + α y^μ)."""
     return Saturating(positive(mu, "mu"), positive(alpha, "alpha"))
 
 
-def varying(g: Callable[[Scalar, Array, Array], Any]) -> Response:
+def varying(g: Callable[[Scalar, Array, Array], Array]) -> Response:
     """Your own response g(t, x, y), which may depend on the time and the capacities."""
     return Function(UserFunction.wrap(g), varies=True)
+
+
+def as_response(g: Response | Callable[[Array], Array]) -> Response:
+    return g if isinstance(g, Response) else Function(UserFunction.wrap(g), varies=False)

@@ -6,7 +6,7 @@ whose leading axes are batch axes. New values never recompile.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..precision import as_real, dtype, refuse_where
+from ..precision import Numbers, as_real, dtype, refuse_where
 from .user_functions import UserFunction
 
 __all__ = ["Schedule", "constant", "decay", "function", "noise", "periodic", "piecewise", "ramp"]
@@ -140,26 +140,29 @@ class Function(Schedule):
         return self.jumps
 
 
-def as_schedule(a: Any) -> Schedule:
+Reactivity = Numbers | Schedule | Callable[[Scalar, Array], Numbers]
+
+
+def as_schedule(a: Reactivity) -> Schedule:
     """From a number, an array, a function or a schedule."""
     if isinstance(a, Schedule):
         return a
     return function(a) if callable(a) else constant(a)
 
 
-def non_negative(value: Any, name: str) -> Array:
+def non_negative(value: Numbers, name: str) -> Array:
     array = as_real(value, name)
     refuse_where(array, lambda v: v < 0, name, "it cannot be negative")
     return array
 
 
-def positive(value: Any, name: str) -> Array:
+def positive(value: Numbers, name: str) -> Array:
     array = as_real(value, name)
     refuse_where(array, lambda v: v <= 0, name, "it must be positive")
     return array
 
 
-def _amplitude(value: Any) -> Array:
+def _amplitude(value: Numbers) -> Array:
     array = as_real(value, "amplitude")
     rule = "it is relative to the level, so beyond 1 the reactivity would turn negative"
     refuse_where(array, lambda v: abs(v) > 1, "amplitude", rule)
@@ -170,19 +173,19 @@ def _one_wave(array: Array) -> Array:
     return jnp.atleast_1d(array)[..., None, :]
 
 
-def constant(value: Any) -> Schedule:
+def constant(value: Numbers) -> Schedule:
     """a = value. `NonUniform(value)` makes this for you."""
     return Constant(non_negative(value, "the reactivity a"))
 
 
-def ramp(start: Any, end: Any, duration: Any) -> Schedule:
+def ramp(start: Numbers, end: Numbers, duration: Numbers) -> Schedule:
     """A straight line from `start` at t = 0 to `end` at t = `duration`, then constant."""
     return Ramp(
         non_negative(start, "start"), non_negative(end, "end"), positive(duration, "duration")
     )
 
 
-def periodic(level: Any, amplitude: Any, period: Any, phase: Any = 0.0) -> Schedule:
+def periodic(level: Numbers, amplitude: Numbers, period: Numbers, phase: Numbers = 0.0) -> Schedule:
     """a = level · (1 + amplitude · sin(2π t / period + phase)), with |amplitude| ≤ 1."""
     return Waves(
         non_negative(level, "level"),
@@ -192,7 +195,7 @@ def periodic(level: Any, amplitude: Any, period: Any, phase: Any = 0.0) -> Sched
     )
 
 
-def piecewise(times: Any, values: Any) -> Schedule:
+def piecewise(times: Numbers, values: Numbers) -> Schedule:
     """a = values[0] until times[0], then values[1], and so on.
 
     Args:
@@ -210,16 +213,16 @@ def piecewise(times: Any, values: Any) -> Schedule:
     return Piecewise(times, values)
 
 
-def decay(start: Any, rate: Any, end: Any = 0.0) -> Schedule:
+def decay(start: Numbers, rate: Numbers, end: Numbers = 0.0) -> Schedule:
     """a = end + (start - end) · exp(-rate · t)."""
     return Decay(non_negative(start, "start"), non_negative(end, "end"), non_negative(rate, "rate"))
 
 
 def noise(
     key: PRNGKeyArray,
-    level: Any,
-    amplitude: Any = 0.5,
-    timescale: Any = 10.0,
+    level: Numbers,
+    amplitude: Numbers = 0.5,
+    timescale: Numbers = 10.0,
     *,
     shape: tuple[int, ...] | None = None,
     modes: int = 4,
@@ -243,6 +246,6 @@ def noise(
     return Waves(level, weight, 2 ** (2 * pitch - 1) / _one_wave(timescale), phase)
 
 
-def function(a: Callable[[Scalar, Array], Any], jumps: Any = ()) -> Schedule:
+def function(a: Callable[[Scalar, Array], Numbers], jumps: Numbers = ()) -> Schedule:
     """Your own a(t, x), with the times at which it jumps. At a jump, return the new value."""
     return Function(UserFunction.wrap(a), jnp.atleast_1d(as_real(jumps, "jumps")))

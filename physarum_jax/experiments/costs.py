@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..calls.simulate import simulate
-from ..precision import as_real
+from ..precision import Numbers, as_real
 from ..problems.problem import Problem
 from ..problems.sparse import SparseMatrix
 from .optimize import Search, minimize, random_starts
@@ -27,11 +27,11 @@ def smooth_flow(problem: Problem, horizon: float = 10.0) -> Float[Array, "*batch
 
 def learn_costs(
     problem: Problem,
-    observed: Any,
+    observed: Numbers,
     *,
     horizon: float = 10.0,
     starts: int = 4,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     **options: Any,
 ) -> Search:
     """Costs under which observed flows are optimal. Paths fix them only loosely, and up to scale.

@@ -3,26 +3,28 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
 from ..calls.convergence import convergence_time
 from ..dynamics import NonUniform, schedules
+from ..precision import Numbers
 from ..problems.problem import Problem
 from .optimize import Search, minimize, random_starts, within
 
 
 def design_schedule(
     problem: Problem,
-    times: Any,
+    times: Numbers,
     bounds: tuple[float, float] = (0.1, 10.0),
     *,
     slowest: bool = False,
     gap: float = 1e-3,
-    x0: Any = None,
+    x0: Numbers | None = None,
     starts: int = 4,
     steps: int = 60,
     learning_rate: float = 0.4,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     **options: Any,
 ) -> Search:
     """A piecewise constant reactivity for each edge that meets `gap` soonest, or latest.
@@ -51,6 +53,6 @@ def design_schedule(
         log_time = jnp.mean(jnp.log(convergence_time(problem, dynamics, [gap], x0=x0).time))
         return jnp.where(jnp.isfinite(log_time), -log_time if slowest else log_time, jnp.nan)
 
-    raw = random_starts(key, starts, (len(times) + 1, problem.m), 1.0)
+    raw = random_starts(key, starts, (np.shape(times)[0] + 1, problem.m), 1.0)
     search = minimize(loss, raw, steps=steps, learning_rate=learning_rate, **options)
     return search.mapped(lambda raw: within(raw, *bounds))

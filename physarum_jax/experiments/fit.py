@@ -6,11 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from ..calls.simulate import simulate
 from ..dynamics import Dynamics, NonUniform, Refined, responses
-from ..precision import as_real, refuse_where
+from ..precision import Numbers, as_real, refuse_where
 from ..problems.problem import Problem
 from .optimize import Search, minimize, random_starts
 
@@ -37,14 +37,14 @@ def _residuals(
 
 def fit_reactivities(
     problem: Problem,
-    ts: Any,
-    observed: Any,
+    ts: Numbers,
+    observed: Numbers,
     *,
-    x0: Any = None,
+    x0: Numbers | None = None,
     resolution: float = 1e-3,
     starts: int = 8,
     steps: int = 600,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     **options: Any,
 ) -> Search:
     """The constant reactivities, one for each edge, that best explain observed capacities.
@@ -83,15 +83,15 @@ def fit_reactivities(
 
 def fit_response(
     problem: Problem,
-    ts: Any,
-    observed: Any,
+    ts: Numbers,
+    observed: Numbers,
     response: Callable[..., Any] = responses.power,
     guess: dict[str, Any] | None = None,
     *,
-    x0: Any = None,
+    x0: Numbers | None = None,
     resolution: float = 1e-3,
     starts: int = 4,
-    key: Any = None,
+    key: PRNGKeyArray | None = None,
     **options: Any,
 ) -> Search:
     """The positive parameters of a response that best explain observed capacities.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..calls.convergence import convergence_time
 from ..dynamics import Dynamics, NonUniform
 from ..dynamics.schedules import positive
+from ..precision import Numbers
 from ..problems.problem import Problem
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Ranking:
 
 def rank_edges(
     problem: Problem,
-    a: Any = 1.0,
+    a: Numbers = 1.0,
     outcome: Callable[[Problem, Dynamics], Array] | None = None,
     *,
     gap: float = 1e-3,

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -71,8 +71,8 @@ def load(path: str | os.PathLike[str], *, format: str | None = None, **options: 
 
 def read(
     path: str | os.PathLike[str],
-    source: Any = None,
-    target: Any = None,
+    source: Hashable | Sequence[Hashable] = None,
+    target: Hashable | Sequence[Hashable] = None,
     directed: bool | None = None,
     cost: str | int | None = None,
     **options: Any,

@@ -2,28 +2,39 @@
 
 import io
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..host.files import write_atomically
+from ..precision import Numbers
 from ..problems.problem import Problem
+from ..results import Solution, Trajectory
 from .layout import layout
 from .style import FAINT, INK, MOULD, literal, panels, rendered
 
 _MOST_LABELS = 40
 
 
-def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: bool = True) -> Any:
+def draw(
+    axes: Axes,
+    problem: Problem,
+    x: Numbers | Solution,
+    scale: float | None = None,
+    mesh: bool = True,
+) -> Callable[[np.ndarray], None]:
     """Draw on given axes. Returns a function that redraws the mould at other capacities."""
     graph = problem.network
     if graph is None:
         raise ValueError("Only a problem made from edges has a network. Try pj.plot.history.")
-    by_traffic = problem.commodities and hasattr(x, "flow")
-    x = np.abs(x.flow).sum(axis=-1) if by_traffic else np.abs(np.asarray(getattr(x, "x", x)))
+    if problem.commodities and hasattr(x, "flow"):
+        x = np.abs(x.flow).sum(axis=-1)
+    x = np.abs(np.asarray(getattr(x, "x", x)))
     if x.shape != (problem.m,):
         raise ValueError(
             f"The capacities have shape {x.shape}, but one instance's are ({problem.m},)."
@@ -33,13 +44,14 @@ def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: 
     widest = float(np.clip(120 / np.sqrt(problem.m), 2.5, 8))
     if mesh:
         axes.add_collection(LineCollection(list(segments), colors=FAINT, linewidths=widest / 7))
-    mould = axes.add_collection(LineCollection([], colors=MOULD, capstyle="round"))
+    mould = LineCollection([], colors=MOULD, capstyle="round")
+    axes.add_collection(mould)
 
     def redraw(x: np.ndarray) -> None:
         share = np.nan_to_num(x) / (scale or np.nan_to_num(x).max() or 1)
         visible = share > 2e-3
         mould.set_segments(list(segments[visible]))
-        mould.set_linewidths(widest * share[visible])
+        mould.set_linewidth(widest * share[visible])
 
     redraw(x)
     supply = np.abs(problem.b).sum(axis=-1) if problem.commodities else np.asarray(problem.b)
@@ -48,8 +60,8 @@ def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: 
     for row in named if len(named) <= _MOST_LABELS else ():
         fill, ink = (INK, "white") if supply[row] else ("white", INK)
         box = {"boxstyle": "round,pad=0.25", "facecolor": fill, "edgecolor": INK, "linewidth": 0.6}
-        label = literal(graph.nodes[row])
-        axes.text(*places[row], label, color=ink, bbox=box, ha="center", va="center", size=7)
+        label, (across, up) = literal(graph.nodes[row]), places[row]
+        axes.text(across, up, label, color=ink, bbox=box, ha="center", va="center", size=7)
     axes.update_datalim(places)
     axes.margins(0.06)
     axes.set_aspect("equal", adjustable="datalim")
@@ -57,7 +69,7 @@ def draw(axes: Any, problem: Problem, x: Any, scale: float | None = None, mesh: 
     return redraw
 
 
-def network(problem: Problem, x: Any, title: str = "") -> Figure:
+def network(problem: Problem, x: Numbers | Solution, title: str = "") -> Figure:
     """Draw one instance.
 
     Args:
@@ -91,7 +103,7 @@ def animation_bytes(problem: Problem, ts: Any, x: Any) -> bytes:
     return buffer.getvalue()
 
 
-def animate(problem: Problem, trajectory: Any, path: str | os.PathLike[str]) -> None:
+def animate(problem: Problem, trajectory: Trajectory, path: str | os.PathLike[str]) -> None:
     """Write a GIF of the mould retracting, with a frame for each save of one `Trajectory`."""
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"{path}: an animation's name must end in .gif.")

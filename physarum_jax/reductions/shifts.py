@@ -4,7 +4,7 @@ It comes from the signs in A where those tell, and else from the dynamics itself
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +47,8 @@ def sizes_of(c: Float[Array, "*batch m"]) -> tuple[Array, Array]:
     return abs(c) + typical, typical
 
 
-def wants_shift(c: Float[Array, "*batch m"]) -> Bool[Array, "*batch"]:
-    """Whether some cost is negative, zero or very small."""
+def wants_shift(c: Any) -> Bool[Array, "*batch"]:
+    """Whether some cost is negative, zero or very small. NumPy arrays stay on the host."""
     return (c < _CHEAP * sizes_of(c)[1]).any(-1)
 
 
@@ -71,7 +71,7 @@ def _ascent(A: Matrix, layers: int = _MOST_LAYERS) -> Float[Array, " n"]:
     """
     signs = jax.tree.map(jnp.sign, A)
 
-    def peel(state: tuple) -> tuple:
+    def peel(state: Any) -> Any:
         count, _, y, rise = state
         left = (rise == 0).astype(y.dtype)
         net, entries = times(signs, left), times(jax.tree.map(jnp.abs, signs), left)
@@ -80,10 +80,13 @@ def _ascent(A: Matrix, layers: int = _MOST_LAYERS) -> Float[Array, " n"]:
         gains = jnp.all(rises >= 0) & (jnp.sum(rises > 0) > jnp.sum(rise > 0))
         return count + 1, gains, jnp.where(gains, further, y), jnp.where(gains, rises, rise)
 
+    def unfinished(state: Any) -> Array:
+        count, gained, _, rise = state
+        return (count < layers) & gained & jnp.any(rise == 0)
+
     zeros = (jnp.zeros(size, precision.dtype()) for size in A.shape)
-    return jax.lax.while_loop(
-        lambda s: (s[0] < layers) & s[1] & jnp.any(s[3] == 0), peel, (0, True, *zeros)
-    )[2]
+    start: Any = 0, True, *zeros
+    return jax.lax.while_loop(unfinished, peel, start)[2]
 
 
 @jax.jit

@@ -210,6 +210,8 @@ def test_the_smooth_flow_is_the_same_for_a_known_and_a_traced_network():
 def test_the_smooth_flow_has_no_jump_at_whole_costs():
     A, b, c = ties(8)
     step = 1e-5 * RNG(1).normal(size=c.shape)
-    flows = pj.smooth_flow(pj.Problem(A, b, c + np.multiply.outer([-1, 0, 1], step), True), tol=1e-9)
+    flows = pj.smooth_flow(
+        pj.Problem(A, b, c + np.multiply.outer([-1, 0, 1], step), True), tol=1e-9
+    )
     np.testing.assert_allclose(flows[2] - flows[1], flows[1] - flows[0], atol=1e-7)
     assert np.abs(flows[2] - flows[1]).max() > 1e-6
