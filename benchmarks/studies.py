@@ -20,9 +20,10 @@ def overhead(n: int, instances: int, **keys: str) -> None:
         dynamics={"kind": "non-uniform"},
     )
     problem, dynamics = study.settings[0].draw(np.arange(instances))
-    bare, whole, call = [], [], Call.of(study.call, study.settings[0].arguments)
+    bare, drawing, whole, call = [], [], [], Call.of(study.call, study.settings[0].arguments)
     for _ in range(4):
         bare.append(timed(lambda: call.result(problem, dynamics), 1).seconds)
+        drawing.append(timed(lambda: study.settings[0].draw(np.arange(instances)), 1).seconds)
         with tempfile.TemporaryDirectory() as folder:
             began = time.perf_counter()
             pj.study.run(study, folder, report=False, progress=False)
@@ -35,6 +36,8 @@ def overhead(n: int, instances: int, **keys: str) -> None:
         f"bytes a run, {len(files)} shards"
     )
     target("share of bare throughput", np.median(np.divide(bare, whole)[1:]), 0.9)
+    both = np.divide(np.add(bare, drawing), whole)
+    target("the same, where the bare call draws its instances too", np.median(both[1:]), 0.9)
 
 
 def driver_cost() -> None:
