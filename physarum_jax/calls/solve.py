@@ -86,14 +86,11 @@ def solve(
     if isinstance(member.dynamics, Nonlinear) and x0 is None:
         member = with_fields(member, x0=on_each_device(_wide_start, jax.lax.stop_gradient(member)))
 
-    transport = _is_transport(member)
-    carried = rough and (transport or not member.directed) and not member.commodities
-    options = Options(backend, max_steps, solver, linear_solver, carried)
-    if transport and rough:
-        member = with_fields(member, tolerance=member.tolerance / 2)
-    if transport or _may_need_shift(member, problem):
-        return in_callers_capacities(_of_any_sign(member, options, transport), decay)
+    options = Options(backend, max_steps, solver, linear_solver)
+    if (transport := _is_transport(member)) or _may_need_shift(member, problem):
+        return in_callers_capacities(_of_any_sign(member, options, rough, transport), decay)
 
+    options = options._replace(carried=rough and not (member.directed or member.commodities))
     solutions = []
     for part, zero_costs in by_zero_costs(member, problem.zero_costs):
         reduced = reduce(part, zero_costs)
@@ -113,7 +110,7 @@ def solve(
 
 
 def _is_transport(member: Member) -> bool:
-    """Whether all edges run from one side to the other. Shifted costs then allow carried steps."""
+    """Whether all edges run from one side to the other. Even costs then save many steps."""
     A = member.A
     network = member.directed and isinstance(A, SparseMatrix) and A.pattern.is_network
     return network and member.is_linear and signs_suffice(A, layers=1)
@@ -141,8 +138,13 @@ def _shifted_and_solved(
     return on_each_device(lambda member: solved_with_shift(member, *solvers, always), member)
 
 
-def _of_any_sign(member: Member, options: Options, transport: bool) -> Solution:
+def _of_any_sign(member: Member, options: Options, rough: bool, transport: bool) -> Solution:
     cycles = not (transport or signs_suffice(member.A))
+    if rough and not cycles:  # no edge will be cheap, so carried steps serve if they are shorter
+        member, options = (
+            with_fields(member, tolerance=member.tolerance / 2),
+            options._replace(carried=True),
+        )
     solution, shift = _shifted_and_solved(jax.lax.stop_gradient(member), options, cycles, transport)
     if not is_traced(member):
         return solution
