@@ -131,7 +131,7 @@ class Sweeps {
       for (; adjacent && k + F::kWidth <= count; k += F::kWidth) {
         auto part = [&](int j) {
           Full values = each[j];
-          if (strides[j]) std::memcpy(&values, in[j] + k, sizeof values);
+          if (own.strides[j]) std::memcpy(&values, own.in[j] + k, sizeof values);  // clang captures no binding
           return values;
         };
         const Full result = formula(part(0), part(1), part(2));
