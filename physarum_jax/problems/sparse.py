@@ -189,5 +189,8 @@ def transpose_times(A: Matrix, p: Float[Array, " n"]) -> Float[Array, " m"]:
     if p.ndim == 2:
         return product(jnp.transpose(A), p)  # type: ignore[arg-type]
     if isinstance(A, SparseMatrix):
-        return jax.ops.segment_sum(A.data * p[A.pattern.rows], A.pattern.columns, A.shape[1])
+        terms = A.data * p[A.pattern.rows]
+        if (np.diff(A.pattern.starts) == 2).all():  # as on a network, which so avoids a scatter
+            return terms[::2] + terms[1::2]
+        return jax.ops.segment_sum(terms, A.pattern.columns, A.shape[1])
     return jnp.sum(A * p[:, None], axis=0)
