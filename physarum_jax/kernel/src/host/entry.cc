@@ -34,7 +34,9 @@ void run_all(const Call<T>& call) {
   std::vector<int64_t> networks, others, again;
   for (int64_t member = 0; member < call.members; ++member)
     (takes_mesh(call, member) ? networks : others).push_back(member);
-  if (!networks.empty()) run_mesh(call.only(networks));
+  Call<T> by_mesh = call.only(networks);
+  by_mesh.carried = false;
+  if (!networks.empty()) run_mesh(by_mesh);
   if (!others.empty()) run_plain(call.only(others));
   if (!call.carried && (call.options.floored || !call.options.basis)) return;
   for (const int64_t member : others)
