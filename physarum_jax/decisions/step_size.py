@@ -66,6 +66,17 @@ def within_feedback(h: Real, feedback: Edges, gamma: Real) -> Real:
 
 
 @decision
+def sense(slope: Real, directed: bool, carried: bool) -> Real:
+    """∂λ/∂s, as a step's matrix has it.
+
+    A carried step keeps its order with any matrix, and is explicit for a one-way edge whose flow
+    runs backwards. That edge's conductance would turn negative, and allow only very short steps.
+    """
+    backwards = -1 if not directed else 0 if carried else 1
+    return jnp.where(slope < 0, backwards, 1).astype(slope.dtype)
+
+
+@decision
 def step_tolerance(tolerance: Real, control: StepControl, averaged: bool, timed: bool) -> Real:
     """Where gaps are timed, the certificate's error must be known to a share of itself."""
     if averaged:
@@ -150,3 +161,13 @@ def doubt_after(doubt: Count, kept: Truth, hopeful: Truth) -> Count:
     They are hopeful if they suggest that the certificate holds. Only exact ones can show it.
     """
     return jnp.where(hopeful, SETTLE, jnp.where(kept, 0, doubt + 1)).astype(jnp.int32)
+
+
+@decision
+def worth_correcting(unmet: Edges, b: Edges, settling: Truth) -> Edges:
+    """b - A q, over the rows, or zero if a step that stands still finds only rounding in it.
+
+    At a degenerate optimum a correction would divide that by the floor, and spoil good potentials.
+    """
+    rounding = (0.3 * current().smallest_gap) ** 2 * jnp.sum(b**2)
+    return jnp.where(settling & (jnp.sum(unmet**2) <= rounding), 0, unmet)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import precision
 from ..decisions.rank import as_pivot
+from ..decisions.step_size import worth_correcting
 from ..problems.sparse import times, transpose_times
 from .matrix import EnergyMatrix, EnergySolver
 from .rows import Rows
@@ -77,10 +78,12 @@ class Plain(Circuit):
         inverse = self.solver.inverse(self._matrix(x * (1 + excess)))
         return lambda voltage: transpose_times(A, inverse(times(A, x / self.c * voltage)))
 
-    def correcting(self, u: Edges, excess: Edges) -> Callable[[Edges], Nodes]:
+    def correcting(
+        self, u: Edges, excess: Edges, settling: Bool[Array, ""]
+    ) -> Callable[[Edges], Nodes]:
         """q ↦ M̃⁻¹ (b - A q), with M̃ as in `shifted`."""
-        inverse = self.solver.inverse(self._matrix(jnp.exp(u) * (1 + excess)))
-        return lambda flow: inverse(self.rows.b - times(self.rows.A, flow))
+        inverse, b = self.solver.inverse(self._matrix(jnp.exp(u) * (1 + excess))), self.rows.b
+        return lambda flow: inverse(worth_correcting(b - times(self.rows.A, flow), b, settling))
 
     def resolves(self, u: Edges) -> Bool[Array, ""]:
         """Solve for a potential that is known, and see how well it comes back."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .. import precision
 from ..batching.inputs import Member
 from ..decisions import floor as floors
-from ..decisions import lyapunov, start
+from ..decisions import lyapunov, start, step_size
 from ..dynamics import Dynamics
 from ..dynamics.nonlinear import rate_of
 from ..status import RUNNING, Status
@@ -114,9 +114,9 @@ class System(eqx.Module):
     def rate_at(self, t: Scalar, state: State) -> Edges:
         return self.rate(t, state.u, self.stress(state.slope))
 
-    def sense(self, slope: Edges) -> Edges:
+    def sense(self, slope: Edges, carried: bool = False) -> Edges:
         """∂λ/∂s, for one commodity."""
-        return jnp.where(self.directed | (slope >= 0), 1, -1).astype(slope.dtype)
+        return step_size.sense(slope, self.directed, carried)
 
     def implicit(self, state: State, gain: Edges, rest: Edges) -> Callable[[Edges], Edges]:
         """v ↦ (diag(rest) - diag(gain) ∂λ/∂u)⁻¹ v, which is NaN unless that is definite.

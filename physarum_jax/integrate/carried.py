@@ -44,8 +44,8 @@ class Carried(Rosenbrock):
         start = start._replace(slope=jnp.where(h == 0, slopes(start.potential), start.slope))
         rate, _, gain, rest = linearized(system, t0, y0, system.stress(start.slope), scale)
         rest = jnp.where(rest > 0, rest, jnp.nan)
-        gain = gain * system.sense(start.slope) / rest
-        correct = circuit.correcting(y0, gain * start.slope)
+        gain = gain * system.sense(start.slope, carried=True) / rest
+        correct = circuit.correcting(y0, gain * start.slope, h == 0)
 
         def change(at: State, v: Edges) -> Any:
             return correct((at.grown + system.floor) * at.slope + start.grown * start.slope * v)

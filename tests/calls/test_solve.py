@@ -264,3 +264,12 @@ def test_the_final_certificate_refuses_a_wrong_proposal(x, potential, holds):
     )
     outcome = Outcome(jnp.zeros(()), jnp.int32(1), jnp.int32(0), jnp.zeros(()), found)
     assert _certified(None, member, outcome, None).converged == holds
+
+
+def test_sparse_signals_certify_at_a_fine_gap():
+    problem = pj.random.sparse_recovery(KEY, 11, 37, 2, batch=1024)
+    found = pj.solve(problem, gap=1e-8, max_steps=300)
+    assert found.converged.all(), found
+    slowest = int(found.steps.argmax())
+    one = problem.member(slowest)
+    assert found.objective[slowest] == pytest.approx(optimum(one.A, one.b, one.c), rel=2e-8)

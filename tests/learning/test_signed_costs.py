@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import optima, radau
+from scipy.optimize import linear_sum_assignment
 
 import physarum_jax as pj
 
@@ -215,3 +216,11 @@ def test_the_smooth_flow_has_no_jump_at_whole_costs():
     )
     np.testing.assert_allclose(flows[2] - flows[1], flows[1] - flows[0], atol=1e-7)
     assert np.abs(flows[2] - flows[1]).max() > 1e-6
+
+
+def test_no_assignment_lingers_at_its_degenerate_optimum():
+    costs = RNG(0).normal(size=(256, 12, 12))
+    found = pj.solve(pj.Problem.from_transport(np.ones(12), np.ones(12), costs))
+    assert found.converged.all() and found.steps.max() < 200
+    expected = [c[linear_sum_assignment(c)].sum() for c in costs]
+    np.testing.assert_allclose(found.objective, expected, rtol=2e-6)

@@ -62,9 +62,10 @@ class Plain {
   }
 
   // The change of the potentials that, with the shifted matrix, meets what these flows leave unmet.
-  PHYSARUM_INLINE void correct(const Group<L>& g, const V* flows, V* change) {
+  PHYSARUM_INLINE void correct(const Group<L>& g, const V* flows, Mask settling, V* change) {
     multiply(g, flows, change);
     PHYSARUM_EACH(i, rows) change[i] = g.b[i] - change[i];
+    if (L::any(settling)) decide::worth_correcting<L>(rows, change, g.b, settling, change);
     matrix_.solve(shifted_, change);
   }
 

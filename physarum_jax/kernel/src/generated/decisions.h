@@ -1182,6 +1182,34 @@ PHYSARUM_INLINE Scale<L> scale_of(int m, const Real<L>* flow, Truth<L> idle) {
   return out;
 }
 
+// From decisions/step_size.py
+template <class L>
+PHYSARUM_INLINE Real<L> sense(Real<L> slope, bool directed, bool carried) {
+  PHYSARUM_LANES(L);
+  Real<L> out;
+  if (directed && carried) {
+    const Mask v0 = slope < L::all(T(0.0));
+    const V v1 = v0 ? L::all(T(0.0)) : L::all(T(1.0));
+    out = v1;
+  }
+  if (directed && !carried) {
+    const Mask v0 = slope < L::all(T(0.0));
+    const V v1 = v0 ? L::all(T(1.0)) : L::all(T(1.0));
+    out = v1;
+  }
+  if (!directed && carried) {
+    const Mask v0 = slope < L::all(T(0.0));
+    const V v1 = v0 ? L::all(T(-1.0)) : L::all(T(1.0));
+    out = v1;
+  }
+  if (!directed && !carried) {
+    const Mask v0 = slope < L::all(T(0.0));
+    const V v1 = v0 ? L::all(T(-1.0)) : L::all(T(1.0));
+    out = v1;
+  }
+  return out;
+}
+
 // From decisions/floor.py
 template <class L>
 PHYSARUM_INLINE Truth<L> spread_widely(int m, const Real<L>* c) {
@@ -1499,6 +1527,29 @@ PHYSARUM_INLINE Real<L> within_room(int m, Real<L> h, const Real<L>* rate, const
   const V v11 = v10 ? h : v7;
   out = v11;
   return out;
+}
+
+// From decisions/step_size.py
+template <class L>
+PHYSARUM_INLINE void worth_correcting(int m, const Real<L>* unmet, const Real<L>* b, Truth<L> settling, Real<L>* out) {
+  PHYSARUM_LANES(L);
+  V v0 = L::all(T(0.0));
+  V v2 = L::all(T(0.0));
+  PHYSARUM_EACH(e, m) {
+    const V v1 = unmet[e] * unmet[e];
+    v0 = v0 + v1;
+    const V v3 = b[e] * b[e];
+    v2 = v2 + v3;
+  }
+  v0 = L::total(v0);
+  v2 = L::total(v2);
+  const V v4 = L::all(T(sizeof(T) == 8 ? 9e-28 : 9e-12)) * v2;
+  const Mask v5 = v0 <= v4;
+  const Mask v6 = settling & v5;
+  PHYSARUM_EACH(e, m) {
+    const V v7 = v6 ? L::all(T(0.0)) : unmet[e];
+    out[e] = v7;
+  }
 }
 
 }  // namespace physarum::decide

@@ -23,7 +23,6 @@ class Law {
   bool coupled() const { return ports_.change >= 0; }       // whether a rate reads the x of other edges
   bool feeds_back() const { return ports_.feedback >= 0; }  // whether it reads its own alone
   bool nonlinear() const { return ports_.resting >= 0; }
-  V sense(V slope) const { return directed_ ? L::all(1) : L::sign(slope); }
 
   // Comes before all else for a group, and for each of its steps.
   PHYSARUM_INLINE void prepare(const Group<L>& g, V start, V length) {

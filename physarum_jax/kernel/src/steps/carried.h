@@ -83,7 +83,7 @@ class Carried : public Step<L, Circuit> {
       const V flow = (at.grown[e] + floor[e]) * at.slope[e];
       flows[e] = flow + now.grown[e] * now.slope[e] * v;
     }
-    system_.circuit.correct(g, flows, change_);
+    system_.circuit.correct(g, flows, settled, change_);
   }
 
   V* const change_;

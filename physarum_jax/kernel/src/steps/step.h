@@ -97,7 +97,8 @@ class Step {
       PHYSARUM_EACH(e, m_) own[e] = scale * gain[e], damping_[e] = feedback ? 1 - scale * feedback[e] : L::all(1);
       system_.circuit.factor_implicit(g, g.now, own, damping_);
     } else {
-      PHYSARUM_EACH(e, m_) own[e] = gain[e] * system_.law.sense(g.now.slope[e]);
+      const bool directed = system_.call.options.directed, carried = system_.call.carried;
+      PHYSARUM_EACH(e, m_) own[e] = gain[e] * decide::sense<L>(g.now.slope[e], directed, carried);
       PHYSARUM_EACH(e, system_.law.feeds_back() ? m_ : 0) {
         const V rest = 1 - scale * feedback[e];
         own[e] *= damping_[e] = rest > 0 ? 1 / rest : L::all(L::not_a_number());
