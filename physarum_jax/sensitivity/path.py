@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,8 +52,10 @@ def by_need(function: Callable[[Plan, Any, Any, Mode], Array], plan: Plan) -> Ca
     """A rule's function, whose `known` comes with whether the run needed the plan's fallback."""
 
     def chosen(inputs: Any, known: tuple, mode: Mode) -> Array:
+        # Under `vmap` all members must take one branch, or the checkpointed loop cannot run back.
+        fell_back = eqxi.unvmap_any(known[1])
         return as_needed(
-            plan.method, known[1], lambda how: function(plan.using(how), inputs, known[0], mode)
+            plan.method, fell_back, lambda how: function(plan.using(how), inputs, known[0], mode)
         )
 
     return chosen

@@ -83,3 +83,15 @@ def test_a_composition_matches_finite_differences(call, kind, composition):
         expected = (gradient(POINT + h * DIRECTION) - gradient(POINT - h * DIRECTION)) / (2 * h)
     rtol = 2e-4 if composition in FIRST else 1e-2
     np.testing.assert_allclose(found, expected, atol=rtol * np.linalg.norm(expected))
+
+
+@pytest.mark.slow
+def test_vmap_of_grad_where_only_some_members_need_an_exact_circuit():
+    def loss(a, b, backend):
+        problem = pj.Problem([[1, 0, 1, 2], [0, 1, 1, -1]], b)
+        return pj.simulate(problem, pj.NonUniform(a), [60.0], x0=1, backend=backend).log_x.sum()
+
+    supplies, h = np.array([[1.0, 1], [1, 3]]), 1e-3  # the first is a column, and so degenerate
+    found = jax.vmap(jax.grad(lambda a, b: loss(a, b, "jax")))(jnp.ones(2), supplies)
+    expected = [(loss(1 + h, b, "auto") - loss(1 - h, b, "auto")) / (2 * h) for b in supplies]
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
