@@ -70,7 +70,10 @@ class Switches:
                 self._equations += [equation] * bool(read & ~Reads.PARAMETER)
                 self.moves |= moves
                 continue
-            if moves and _may_hide_a_jump(equation):
+            moving = {v for v in jaxprs.variables(equation.invars) if reads.get(v)}
+            # As in x == x.max(). An equality with a constant holds for an instant at most.
+            is_tie = equation.primitive.name in ("eq", "ne") and len(moving) == 2
+            if moves and (is_tie or _may_hide_a_jump(equation)):
                 self.hidden = equation.primitive.name
             reads |= {v: read for v in equation.outvars if v.aval.dtype.kind == "f"}
 

@@ -8,6 +8,7 @@ from references import compilations
 from scipy.integrate import quad, solve_ivp
 
 import physarum_jax as pj
+from physarum_jax.dynamics.switches import Switches
 
 ROADS = pj.Problem([[1, 1]], [1], [1, 1.25])
 EDGE = pj.Problem([[1]], [1])  # here 1 - x falls as exp(-∫a)
@@ -207,11 +208,25 @@ def test_edges_that_switch_at_once_each_get_their_own_derivative():
     )
 
 
-def test_a_jump_that_cannot_be_located_gets_a_warning():
+@pytest.mark.parametrize(
+    ("name", "jump"), [("argmax", jnp.argmax), ("eq", lambda x: jnp.where(x == x.max(), 1, 0))]
+)
+def test_a_jump_that_cannot_be_located_gets_a_warning(name, jump):
     def end(cost):
-        law = pj.NonUniform(lambda t, x: 1.0 + jnp.argmax(x))
+        law = pj.NonUniform(lambda t, x: 1.0 + jump(x))
         problem = pj.Problem([[1, 1]], [1], jnp.array([1, cost]))
         return pj.simulate(problem, law, [1.0], backend="jax").x[0, 0]
 
-    with pytest.warns(UserWarning, match="argmax.*leaves out"):
+    with pytest.warns(UserWarning, match=f"`{name}`.*leaves out"):
         jax.jit(jax.jacfwd(end)).lower(1.25)
+
+
+def test_the_guard_in_a_built_in_response_is_not_taken_for_a_switch():
+    """A switch would send the gradient to pure JAX."""
+    root = pj.responses.power(0.5)
+
+    def made(factor):
+        return pj.Refined(pj.responses.varying(lambda t, x, y: root(t, x, y) ** factor(t, x)))
+
+    assert not Switches(made(lambda t, x: 1 + x), 2)
+    assert Switches(made(lambda t, x: 1.0 + (x > 1)), 2).moves
