@@ -22,7 +22,7 @@ _KINDS = {
     "special": "MUFU|F2F|F2I|I2F|FRND",
 }
 # Calls in the loop that a member makes two or three times in all.
-_SELDOM = re.compile(r"refitted_floor<|cause_of_stall<|residual\(g, at\)")
+_SELDOM = re.compile(r"refitted_floor<|cause_of_stall<|worth_correcting<|residual\(g, at\)")
 _LINE = re.compile(r"\s+/\*[0-9a-f]{4,}\*/\s+(@!?U?P\w+ )?\s*([\w.]+)\s*(.*?)\s*;")
 
 

@@ -192,7 +192,7 @@ def test_the_second_derivative_in_the_time_of_a_switch():
         return pj.simulate(EDGE, law, [2.0], x0=0.5, tol=1e-8).x[0, 0]
 
     expected = jax.hessian(lambda T: 1 - 0.5 * jnp.exp(2 * jnp.sqrt(T) - 6))(0.8)
-    assert jax.hessian(end)(0.8) == pytest.approx(expected, rel=1e-3)
+    np.testing.assert_allclose(jax.hessian(end)(0.8), expected, rtol=1e-3)
 
 
 @pytest.mark.slow
