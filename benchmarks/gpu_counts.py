@@ -2,7 +2,8 @@
 
 It needs the CUDA packages, so run it through scripts/gpu-counts. Arguments pick the rows to print,
 such as `A100 float64 solve fused`, and a number sets the rows of A. CPU_MICROSECONDS is the time of
-`solve` for one instance on one core, against which the fused kernel's estimate is set.
+`solve` for one instance on one core, against which the fused kernel's estimate is set. Sizes
+other than 8 × 32 get an estimate only if it is given.
 """
 
 import os
@@ -162,7 +163,7 @@ def report_fused(name: str, precision: str, call: str, n: int) -> None:
         f"{kernel.spilled} bytes spilled, {warps} warps resident on a multiprocessor",
         flush=True,
     )
-    if (call, precision) == ("solve", "float64"):
+    if (call, precision) == ("solve", "float64") and (n == 8 or "CPU_MICROSECONDS" in os.environ):
         others = hlo.Program(text).around_the_kernel()
         estimate(gpu, *sass.costs(kernel.listing, n), warps, n, others)
 
