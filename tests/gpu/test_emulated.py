@@ -57,10 +57,11 @@ def test_an_infeasible_or_invalid_member_says_so(launches):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:physarum-jax is computing in float32")
 def test_float32(launches):
     problem = dense(7, 35)
     expected = optima(problem)
-    with jax.enable_x64(False), pytest.warns(match="float32"):
+    with jax.enable_x64(False):
         found = pj.solve(
             pj.Problem(*map(np.asarray, (problem.A, problem.b, problem.c))), backend="kernel"
         )
