@@ -48,6 +48,11 @@ def step_end(t: Real, h: Real, stop: Real, dtmax: Real) -> Real:
     return jnp.where(lands, stop, t + jnp.minimum(h, dtmax))
 
 
+def _at_most(h: Real, distance: float, speed: Real) -> Real:
+    """Only a positive speed limits h. Clipping it at zero could leave -0, and so a limit of -∞."""
+    return jnp.where(speed > 0, jnp.fmin(h, distance / speed), h)
+
+
 def _room(u: Edges, scale: Scale) -> Edges:
     """How far ln x may rise in one carried step."""
     return jnp.maximum(scale.log_unit + math.log(_AWAKE) - u, math.log(_REGROWTH))
@@ -56,13 +61,13 @@ def _room(u: Edges, scale: Scale) -> Edges:
 @decision
 def within_room(h: Real, rate: Edges, u: Edges, scale: Scale) -> Real:
     """h, or less if an edge that keeps its present rate would all but use up its room."""
-    return jnp.fmin(h, 1 / jnp.maximum(jnp.max(rate / (_room(u, scale) - 1)), 0))
+    return _at_most(h, 1, jnp.max(rate / (_room(u, scale) - 1)))
 
 
 @decision
 def within_feedback(h: Real, feedback: Edges, gamma: Real) -> Real:
     """h, or less if an edge that feeds its own growth would make the step's diagonal negative."""
-    return jnp.fmin(h, 0.8 / (gamma * jnp.maximum(jnp.max(feedback), 0)))
+    return _at_most(h, 0.8, gamma * jnp.max(feedback))
 
 
 @decision

@@ -230,3 +230,14 @@ def test_the_guard_in_a_built_in_response_is_not_taken_for_a_switch():
 
     assert not Switches(made(lambda t, x: 1 + x), 2)
     assert Switches(made(lambda t, x: 1.0 + (x > 1)), 2).moves
+
+
+@BACKENDS
+def test_a_law_that_is_flat_in_x_where_every_edge_shrinks(backend):
+    """Its slope in x is then -0 on every edge, which must not pass for a negative limit on h."""
+
+    def a(t, x):
+        return 1 + jnp.maximum(x - 2, 0)
+
+    found = pj.simulate(ROADS, pj.NonUniform(a), [1.0], backend=backend)
+    np.testing.assert_allclose(found.x[0], roads(a, 1), rtol=1e-5)

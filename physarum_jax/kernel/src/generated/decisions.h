@@ -1493,14 +1493,15 @@ PHYSARUM_INLINE Real<L> within_feedback(int m, Real<L> h, const Real<L>* feedbac
     v0 = greater<L>(v0, feedback[e]);
   }
   v0 = L::greatest(v0);
-  const V v1 = L::max(L::all(T(0.0)), v0);
-  const V v2 = gamma * v1;
-  const V v3 = L::all(T(0.8)) / v2;
+  const V v1 = gamma * v0;
+  const Mask v2 = v1 > L::all(T(0.0));
+  const V v3 = L::all(T(0.8)) / v1;
   const Mask v4 = h < v3;
   const Mask v5 = v3 != v3;
   const Mask v6 = v4 | v5;
   const V v7 = v6 ? h : v3;
-  out = v7;
+  const V v8 = v2 ? v7 : h;
+  out = v8;
   return out;
 }
 
@@ -1519,13 +1520,14 @@ PHYSARUM_INLINE Real<L> within_room(int m, Real<L> h, const Real<L>* rate, const
     v0 = greater<L>(v0, v5);
   }
   v0 = L::greatest(v0);
-  const V v6 = L::max(L::all(T(0.0)), v0);
-  const V v7 = L::all(T(1.0)) / v6;
+  const Mask v6 = v0 > L::all(T(0.0));
+  const V v7 = L::all(T(1.0)) / v0;
   const Mask v8 = h < v7;
   const Mask v9 = v7 != v7;
   const Mask v10 = v8 | v9;
   const V v11 = v10 ? h : v7;
-  out = v11;
+  const V v12 = v6 ? v11 : h;
+  out = v12;
   return out;
 }
 
