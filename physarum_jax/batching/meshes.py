@@ -11,7 +11,9 @@ from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ..dynamics.snapshot import with_captured_functions
 from ..precision import inside_jit, is_traced
+from ..problems.problem import Problem
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -51,6 +53,10 @@ def result_type(shape: tuple[int, ...], dtype: Any, operands: Sequence[Any]) -> 
     return like.update(shape=shape, dtype=dtype, weak_type=False, sharding=whole)
 
 
+def _no_mesh() -> Any:
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def lowering(function: Callable[..., Sequence[Array]]) -> Callable:
     """A primitive's lowering rule, which traces `function` as if there were one device."""
 
@@ -59,7 +65,7 @@ def lowering(function: Callable[..., Sequence[Array]]) -> Callable:
             side: [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in getattr(context, side)]
             for side in ("avals_in", "avals_out")
         }
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        with _no_mesh():
             return mlir.lower_fun(function)(context.replace(**plain), *operands, **parameters)
 
     return rule
@@ -86,7 +92,11 @@ def on_any_mesh(call: Callable[Arguments, Result]) -> Callable[Arguments, Result
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         if (mesh := _explicit_mesh((arguments, options))) is None:
             return call(*arguments, **options)
-        arrays, rest = eqx.partition((arguments, options), lambda v: isinstance(v, jax.Array))
+        given, problem = (arguments, options), (*arguments, options.get("problem"))[0]
+        if isinstance(problem, Problem):  # what a law closes over must leave the mesh too
+            with _no_mesh():
+                given = with_captured_functions(given, problem.m)
+        arrays, rest = eqx.partition(given, lambda v: isinstance(v, jax.Array))
 
         def run(arrays: Any) -> Result:
             arguments, options = eqx.combine(arrays, rest)

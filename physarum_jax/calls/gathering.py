@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .. import precision
 from ..batching.inputs import Member, one_instance, parameters
-from ..dynamics import Dynamics, MinimumRisk, NonUniform, Refined, Uniform, responses, schedules
+from ..dynamics import Dynamics, MinimumRisk, NonUniform, Refined, Uniform, schedules
 from ..dynamics.nonlinear import Nonlinear
-from ..dynamics.snapshot import snapshot_of
+from ..dynamics.snapshot import snapshot_of, with_captured_functions
 from ..dynamics.user_functions import UserFunction, has_subclass
 from ..precision import as_real, is_traced, refuse_where
 from ..problems.problem import Problem, broadcast_batches
@@ -37,17 +37,10 @@ def _checked_dynamics(dynamics: Dynamics | None, problem: Problem) -> Dynamics:
     m = problem.m
 
     def check(node: Any) -> Any:
-        if isinstance(node, schedules.Function):
-            function = node.function.inspected([(), (m,)], "a(t, x)")
-            return schedules.Function(function, as_real(node.jumps, "jumps"))
-        if isinstance(node, responses.Function):
-            shapes: list[tuple[int, ...]] = [(), (m,), (m,)] if node.varies else [(m,)]
-            name = "g(t, x, y)" if node.varies else "g(y)"
-            return responses.Function(node.function.inspected(shapes, name), node.varies)
         return node if isinstance(node, UserFunction) else as_real(node, "a dynamics' parameter")
 
-    kinds = schedules.Function | responses.Function | UserFunction
-    dynamics = jax.tree.map(check, dynamics, is_leaf=lambda node: isinstance(node, kinds))
+    dynamics = with_captured_functions(dynamics, m)
+    dynamics = jax.tree.map(check, dynamics, is_leaf=lambda node: isinstance(node, UserFunction))
     for name, axes, array in parameters(dynamics):
         if axes.endswith("m") and array.shape[-1] not in (1, m):
             name = "a" if name in ("value", "decay") else name

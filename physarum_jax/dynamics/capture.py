@@ -17,6 +17,7 @@ from ..precision import is_traced
 from . import jaxprs
 
 _INDEXING = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter")
+_SPLITS = ("sharding", "out_sharding")  # the parameters that tie a result to a mesh
 
 
 class Program:
@@ -45,6 +46,8 @@ class Program:
                 return operands
             if name == "jit":
                 return jaxprs.evaluate(parameters["jaxpr"], operands, rule)
+            if name != "sharding_constraint" and (splits := parameters.keys() & _SPLITS):
+                equation = equation.replace(params=parameters | dict.fromkeys(splits))
             if name != "cond" or parameters.get("branches_platforms"):
                 return jaxprs.bind(equation, operands)
             branches = [

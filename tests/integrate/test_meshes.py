@@ -15,7 +15,7 @@ calls = {
     "flow": lambda c, b: pj.solve(links(c, b * c[0]), **options).flow[:, 0],
     "simulate": lambda c, b: pj.simulate(links(c, b), None, [1.0], **options).x[:, 0, 0],
     "own law": lambda c, b: pj.simulate(
-        links(c, b), pj.NonUniform(lambda t, x: c[0] + t + 0 * b.sum()), [1.0], **options
+        links(c, b), pj.NonUniform(lambda t, x: c[0] + t + 0 * b.sum() * x), [1.0], **options
     ).x[:, 0, 0],
     "time": lambda c, b: pj.convergence_time(links(c, b), None, [1e-2], **options).time[:, 0],
     "euler": lambda c, b: pj.euler(links(c, b), None, 0.5, max_steps=3).x[:, 0],
