@@ -92,7 +92,10 @@ class Commodities {
     const double solve = call_.options.sparse ? kSweep * call_.A.size : 3.0 * call_.A.size;
     const double forming = columns_ * (solve + 4.0 * columns_) / W::kWidth + 0.5 * columns_ * columns_ * blocks_ +
                            0.4 * m * m * m / W::kWidth;
-    direct_ = !call_.options.iterative && forming < call_.exact_method.stages * iterations_ * blocks_ * solve;
+    // Iterating is inexact, so its steps differ a little from pure JAX's. On few edges it gains nothing.
+    constexpr int kFewEdges = 32;
+    const double iterating = call_.exact_method.stages * iterations_ * blocks_ * solve;
+    direct_ = !call_.options.iterative && (m <= kFewEdges || forming < iterating);
     if (direct_) return form();
     inner_->hold();
     held_ = slopes_;
