@@ -27,7 +27,7 @@ WIDTH = 24
 REALS = [0.0, -0.0, 1, -1, 2, 3, 0.5, -0.5, 1.5, 2.5, -2.5, 0.49999999999999994, 0.1, -7.25, 300]
 REALS += [708.5, 709.5, -708.2, 88.5, 1e-30, 1e9, -3e9, 1e22, 2.0**51 + 0.5, 1e300]
 REALS += [np.inf, -np.inf, np.nan]
-ORDER = np.arange(WIDTH) * 5 % 11
+ORDER = np.arange(WIDTH, dtype=np.int32) * 5 % 11  # JAX would cache an int64 as narrowed
 
 # These give the same bits everywhere, so anything may follow them.
 ON_ANY = [
