@@ -38,7 +38,8 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "rev": lambda v, dimensions, **_: np.flip(v, dimensions),
     "concatenate": lambda *views, dimension, **_: np.concatenate(views, dimension),
     **dict.fromkeys(
-        ("copy", "stop_gradient", "real", "name", "device_put", "pvary"), lambda *v, **_: list(v)
+        ("copy", "stop_gradient", "real", "name", "device_put", "pvary", "reshard"),
+        lambda *v, **_: list(v),
     ),
 }
 # JAX itself moves the register numbers for these. Their operands in this range are indices.
