@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 from .. import precision
 from ..batching.inputs import Member
 from ..batching.mapping import over_batch, with_fields
-from ..dynamics import Uniform
 from ..problems.sparse import Matrix, Pattern, SparseMatrix, canonical, times, transpose_times
 from ..results import Solution
 
@@ -147,9 +146,6 @@ def _by_cycles(
         A=_bordered(member.A, sizes / typical),
         b=jnp.zeros(n + 1, costs.dtype).at[n].set(1),
         c=costs,
-        dynamics=Uniform(),
-        x0=None,
-        snapshot=None,
     )
 
     def attempt(state: tuple) -> tuple:
